@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCE := pipelines transforms schemas navigation formats
+
+.PHONY: demo test lint types
+
+demo: .venv/product
+	$(BIN)/slipmend demo --out out/demo
+
+test: .venv/development
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/development types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy must see the folders under the name that they are installed by.
+types: .venv/development
+	mkdir -p build/typing/slipmend
+	for folder in $(SOURCE); do ln -sfn ../../../$$folder build/typing/slipmend/$$folder; done
+	cd build/typing && ../../$(BIN)/mypy --config-file ../../pyproject.toml $(addprefix -p slipmend.,$(SOURCE))
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/product: pyproject.toml setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/development: pyproject.toml setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[s3,gcs,dataflow,test,lint]'
+	touch $@ .venv/product

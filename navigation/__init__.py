@@ -1,0 +1,1 @@
+"""The science, with no Beam and no I/O."""

@@ -1,0 +1,1 @@
+"""Orbits, the range model, its corrections, and positioning."""

@@ -1,0 +1,1 @@
+"""Strapdown navigation, alignment, and the 18-state filter."""

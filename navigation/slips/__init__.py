@@ -1,0 +1,1 @@
+"""Cycle-slip detection and repair."""

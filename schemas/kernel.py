@@ -1,0 +1,33 @@
+"""The one way in which hot loops are compiled."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compiles on first call and caches. Call only kernels of the same file: the cache misses edits elsewhere."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Neither the install nor the home folder can be written.
+        numba.config.CACHE_DIR = _private_cache_folder()  # type: ignore[attr-defined]
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+
+
+def subkernel(function: Function) -> Function:
+    """For a function that only kernels call. It compiles faster, since it needs no wrapper for Python."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _private_cache_folder() -> str:
+    """The cache holds machine code, so a folder that someone else owns is never used."""
+    folder = os.path.join(tempfile.gettempdir(), f"slipmend-kernels-{os.getuid()}")
+    os.makedirs(folder, mode=0o700, exist_ok=True)
+    return folder if os.lstat(folder).st_uid == os.getuid() else tempfile.mkdtemp(prefix="slipmend-kernels-")

@@ -1,0 +1,43 @@
+"""A receiver's records after screening and after repair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.observations import Epochs
+from slipmend.schemas.table import Array, Table, Tables, column
+
+# A stage may use a reference's epoch only within this span of one of the vehicle's: the join promises no more.
+REFERENCE_REACH_NS = 60_000_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fixes(Epochs):
+    """What the receiver's own data says of each epoch. NaN where it says nothing."""
+
+    clock_s: Array = column(np.float64)  # the tag less true GPS time
+    position_e_m: Array = column(np.float64, 3)  # the antenna, from code
+    covariance_e_m2: Array = column(np.float64, 3, 3)
+    # Since the previous row, from time-differenced phases that did not slip.
+    displacement_e_m: Array = column(np.float64, 3)
+    displacement_covariance_e_m2: Array = column(np.float64, 3, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Phases(Table):
+    """A row for each epoch, satellite and signal, sorted in that order, free of slips and of clock jumps."""
+
+    satellite: Array = column(np.int16)
+    signal: Array = column(np.int16)
+    frequency_hz: Array = column(np.float64)
+    code_m: Array = column(np.float64)
+    phase_cycles: Array = column(np.float64)  # NaN for an outlier or an open half cycle
+    cn0_dbhz: Array = column(np.float32)
+    arc_ns: Array = column(np.int64)  # when this signal's arc began: one value, one ambiguity
+    rounded: Array = column(bool)  # a `rounding` repair ends here, so the ambiguity must be relaxed
+
+
+@dataclass(frozen=True, eq=False)
+class Repaired(Tables):
+    fixes: Fixes
+    phases: Phases

@@ -1,0 +1,42 @@
+"""Positions: those that a user gives, those that slipmend computes, and those of reference stations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.table import Array, Table, column
+
+SOLUTIONS = ("fixed", "float", "code", "external", "inertial")
+FIXED, FLOAT, CODE, EXTERNAL, INERTIAL = range(len(SOLUTIONS))
+
+
+@dataclass(frozen=True, eq=False)
+class Positions(Table):
+    """A `positions` file: the antenna at true GPS time."""
+
+    position_e_m: Array = column(np.float64, 3)
+    covariance_e_m2: Array = column(np.float64, 3, 3)  # NaN where the file states none
+    quality: Array = column(np.int8)  # RTKLIB's Q: 1 fixed, 2 float, 3 SBAS, 4 DGPS, 5 single, 6 PPP
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory(Table):
+    """The marker, free of tides, at true GPS time."""
+
+    position_e_m: Array = column(np.float64, 3)
+    covariance_e_m2: Array = column(np.float64, 3, 3)
+    solution: Array = column(np.int8)  # index into SOLUTIONS
+    satellites: Array = column(np.int8)
+    references: Array = column(np.int8)  # how many took part; 0 is stand-alone
+    antenna_delta_enu_m: Array = column(np.float32, 3, fill=0.0)  # from the marker to the antenna
+    velocity_enu_m_s: Array = column(np.float32, 3)
+    attitude_rad: Array = column(np.float32, 3)  # roll, pitch, heading: the IMU's axes against north, east, down
+
+
+@dataclass(frozen=True)
+class Site:
+    """A reference station's marker."""
+
+    position_e_m: tuple[float, float, float]
+    sigma_enu_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    surveyed: bool = False

@@ -1,0 +1,23 @@
+"""The job's `[settings]`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from slipmend.schemas.signals import PROCESSED_SYSTEMS
+
+OUTPUTS = ("slips", "station_slips", "inertial", "trajectory", "stations", "rinex", "report")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Literal["joint", "rounding"] = "joint"
+    systems: str = PROCESSED_SYSTEMS
+    use_imu: bool = True
+    rate_hz: float | None = None
+    outputs: tuple[str, ...] = OUTPUTS
+    elevation_mask_deg: float = 10.0
+    rounding_relax_m: float = 0.5
+    max_references: int = 3
+    # These two change how the work is cut, never the result.
+    block_s: float = 600.0
+    window_s: float = 600.0

@@ -1,0 +1,1 @@
+"""Beam transforms: thin shells on the science in `slipmend.navigation`."""
