@@ -23,7 +23,8 @@ def kernel(function: Function) -> Function:
 
 def subkernel(function: Function) -> Function:
     """For a function that only kernels call. It compiles faster, since it needs no wrapper for Python."""
-    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
+    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def _private_cache_folder() -> str:

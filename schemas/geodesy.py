@@ -1,0 +1,49 @@
+"""The WGS 84 ellipsoid and the local frame. Functions take one position or any array of them."""
+
+from typing import Any
+
+import numpy as np
+
+from slipmend.schemas.table import Array
+
+SEMI_MAJOR_AXIS_M = 6_378_137.0
+FLATTENING = 1 / 298.257223563
+ECCENTRICITY_SQUARED = FLATTENING * (2 - FLATTENING)
+EARTH_RATE_RAD_S = 7.2921151467e-5
+
+
+def to_geodetic(position_e_m: Any) -> tuple[Array, Array, Array]:
+    """Latitude and longitude in radians, and height in metres. Bowring's formula: under 0.1 mm up to 50 km."""
+    x, y, z = np.moveaxis(np.asarray(position_e_m, np.float64), -1, 0)
+    from_axis_m = np.hypot(x, y)
+    reduced_rad = np.arctan2(z, from_axis_m * (1 - FLATTENING))
+    focal_m = ECCENTRICITY_SQUARED * SEMI_MAJOR_AXIS_M
+    sin, cos = np.sin(reduced_rad), np.cos(reduced_rad)
+    latitude = np.arctan2(z + focal_m / (1 - FLATTENING) * sin * sin * sin, from_axis_m - focal_m * cos * cos * cos)
+    sin, cos = np.sin(latitude), np.cos(latitude)
+    height = from_axis_m * cos + z * sin - SEMI_MAJOR_AXIS_M * np.sqrt(1 - ECCENTRICITY_SQUARED * sin * sin)
+    return latitude, np.arctan2(y, x), height
+
+
+def from_geodetic(latitude_rad: Any, longitude_rad: Any, height_m: Any) -> Array:
+    sin, cos = np.sin(latitude_rad), np.cos(latitude_rad)
+    normal_m = SEMI_MAJOR_AXIS_M / np.sqrt(1 - ECCENTRICITY_SQUARED * sin * sin)
+    from_axis_m = (normal_m + height_m) * cos
+    z = (normal_m * (1 - ECCENTRICITY_SQUARED) + height_m) * sin
+    x, y = from_axis_m * np.cos(longitude_rad), from_axis_m * np.sin(longitude_rad)
+    return np.stack(np.broadcast_arrays(x, y, z), -1)
+
+
+def enu_axes(position_e_m: Any) -> Array:
+    """Shape (..., 3, 3), with east, north and up as rows: it turns an ECEF vector into a local one."""
+    latitude, longitude, _ = to_geodetic(position_e_m)
+    sin_lat, cos_lat, sin_lon, cos_lon = np.sin(latitude), np.cos(latitude), np.sin(longitude), np.cos(longitude)
+    east = -sin_lon, cos_lon, np.zeros_like(sin_lon)
+    north = -sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat
+    up = cos_lat * cos_lon, cos_lat * sin_lon, sin_lat
+    return np.stack([*east, *north, *up], -1).reshape(*np.shape(latitude), 3, 3)
+
+
+def sigmas_enu_m(position_e_m: Array, covariance_e_m2: Array) -> Array:
+    axes = enu_axes(position_e_m)
+    return np.sqrt(np.maximum(((axes @ covariance_e_m2) * axes).sum(-1), 0))
