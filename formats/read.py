@@ -1,0 +1,78 @@
+"""Observations and orbits from a file of any format that holds them."""
+
+import contextlib
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+
+from slipmend.formats.clock import read_clock
+from slipmend.formats.detect import kind_of_source, wrong_kind
+from slipmend.formats.limits import check_epoch_rate
+from slipmend.formats.rinex.header import Vector
+from slipmend.formats.rinex.navigation import read_navigation
+from slipmend.formats.rinex.observations import read_stretches
+from slipmend.formats.source import open_source
+from slipmend.formats.sp3 import read_sp3
+from slipmend.schemas.faults import Warn, ignore
+from slipmend.schemas.observations import Observations
+from slipmend.schemas.orbits import OrbitFile
+from slipmend.schemas.signals import SYSTEMS
+
+ORBIT_READERS = {"navigation": read_navigation, "sp3": read_sp3, "clock": read_clock}
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """What the start of a file says. The position is the header's: never more than a hint."""
+
+    marker: str
+    approximate_e_m: Vector | None
+    first_ns: int | None
+
+
+def read_observations(
+    url: str, *, systems: str = SYSTEMS, near_ns: int | None = None, warn: Warn = ignore
+) -> Generator[Observations, None, None]:
+    """Chunks of whole epochs, each sorted. `near_ns` settles the week of RTCM 3, which carries none."""
+    with open_source(url) as source:
+        kind = kind_of_source(source)
+        if kind == "observations":
+            chunks: Iterator[Observations] = (part.observations() for part in read_stretches(source, systems, warn))
+        else:
+            chunks = _read_raw_log(url, kind, systems, near_ns, warn)
+        for chunk in chunks:
+            if len(chunk.epochs):
+                check_epoch_rate(url, chunk.epochs.time_ns)
+                yield chunk
+
+
+def peek_observations(url: str, *, near_ns: int | None = None) -> Receiver:
+    """Reads no further than the first epochs."""
+    with open_source(url) as source:
+        if kind_of_source(source) == "observations":
+            for stretch in read_stretches(source, "", ignore):
+                if len(stretch.epochs):
+                    break
+            first_ns = int(stretch.epochs.time_ns.min()) if len(stretch.epochs) else None
+            return Receiver(stretch.header.marker, stretch.header.approximate_e_m, first_ns)
+    with contextlib.closing(read_observations(url, near_ns=near_ns)) as chunks:
+        return Receiver("", None, next((int(chunk.epochs.time_ns[0]) for chunk in chunks), None))
+
+
+def read_orbits(url: str, *, warn: Warn = ignore) -> OrbitFile:
+    with open_source(url) as source:
+        kind = kind_of_source(source)
+        if kind not in ORBIT_READERS:
+            raise wrong_kind(url, kind, "orbits (SP3, RINEX navigation or RINEX clock)")
+        return ORBIT_READERS[kind](source, warn).records
+
+
+def _read_raw_log(url: str, kind: str, systems: str, near_ns: int | None, warn: Warn) -> Iterator[Observations]:
+    if kind == "ubx":
+        from slipmend.formats.ubx import read_ubx
+
+        return read_ubx(url, systems=systems, warn=warn)
+    if kind == "rtcm3":
+        from slipmend.formats.rtcm3 import read_rtcm3
+
+        return read_rtcm3(url, systems=systems, near_ns=near_ns, warn=warn)
+    raise wrong_kind(url, kind, "observations (RINEX, UBX or RTCM 3)")

@@ -1,0 +1,213 @@
+"""RINEX 2, 3 and 4 navigation files."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slipmend.formats.rinex.fields import (
+    GPS_MINUS_BEIDOU_S,
+    NO_SATELLITE,
+    dates_at,
+    satellites_at,
+    to_gps_time,
+    version_line,
+)
+from slipmend.formats.rinex.header import GLONASS_CHANNELS
+from slipmend.formats.rinex.lines import SPACE, LineReader, Lines
+from slipmend.formats.rinex.orbit_content import OrbitContent
+from slipmend.formats.source import Source
+from slipmend.schemas.faults import Warn
+from slipmend.schemas.orbits import ELEMENTS, MESSAGES, GlonassStates, Kepler
+from slipmend.schemas.signals import BEIDOU, GALILEO, GLONASS, GPS, QZSS, UNKNOWN_CHANNEL, system_of
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS, WEEK_NS
+
+NUMBER_WIDTH, NUMBERS_A_LINE = 19, 4
+LNAV, CNAV, CNV1, CNV2, CNV3, INAV, FNAV, D1, D2 = range(len(MESSAGES))
+MODERN_MESSAGES = (CNAV, CNV1, CNV2, CNV3)
+
+# Where each number stands in a record, counted from the clock's bias.
+ELEMENT_PLACES = {
+    "a_dot": 3, "crs": 4, "delta_n": 5, "m0": 6, "cuc": 7, "e": 8, "cus": 9, "sqrt_a": 10, "cic": 12, "omega0": 13,
+    "cis": 14, "i0": 15, "crc": 16, "omega": 17, "omega_dot": 18, "i_dot": 19, "delta_n_dot": 20,
+}  # fmt: skip
+TOE_PLACE, SOURCES_PLACE, HEALTH_PLACE, DELAY_PLACE = 11, 20, 24, 25
+GLONASS_STATE_PLACES = np.array([[3, 7, 11], [4, 8, 12], [5, 9, 13]])  # position, velocity, acceleration
+GLONASS_HEALTH_PLACE, GLONASS_CHANNEL_PLACE = 6, 10
+# Galileo's data sources: the message came on E5a, or its clock is for E5a and E1.
+FNAV_SOURCES = 0b1_0000_0010
+
+_MOST_LINES = 9
+_UNSTATED, _OTHER_MESSAGE = -1, -2
+_RINEX2_SYSTEMS = {"G": "R", "H": "S", "E": "E", "L": "E", "J": "J", "C": "C"}
+# From below the lowest navigation orbit to above the geostationary one.
+_ORBIT_RADII_M = 1.5e7, 5e7
+
+
+@dataclass(frozen=True)
+class _Records:
+    line: Array
+    line_count: Array
+    satellite: Array
+    message: Array
+    tag_ns: Array
+    values: Array
+
+    def __getitem__(self, rows: Array) -> "_Records":
+        return _Records(*(values[rows] for values in vars(self).values()))
+
+
+def read_navigation(source: Source, warn: Warn) -> OrbitContent:
+    """SBAS, NavIC and GLONASS CDMA records are counted and passed over."""
+    reader = LineReader(source)
+    first, line = reader.header()
+    version, opening = version_line(reader, first, line)
+    content, kepler, glonass = OrbitContent(version), [], []
+    blank_letter = _RINEX2_SYSTEMS.get(opening[40] if opening[20] == "N" and opening[40] != "G" else opening[20], "G")
+    while True:
+        records, used = _records(reader, line, blank_letter)
+        content.satellites.update(np.unique(records.satellite).tolist())
+        system = np.where(records.message == _OTHER_MESSAGE, -1, system_of(records.satellite))
+        kepler.append(_kepler(reader, records[np.isin(system, (GPS, GALILEO, BEIDOU, QZSS))]))
+        glonass.append(_glonass(reader, records[system == GLONASS]))
+        if not reader.advance(used):
+            break
+        line = 0
+    content.set_records("kepler", kepler)
+    content.set_records("glonass", glonass)
+    reader.finish(bool(content.satellites), warn)
+    return content
+
+
+def health_and_delay_places(system: Any, message: Any) -> tuple[Array, Array]:
+    """BeiDou's modern messages have a layout of their own, and I/NAV's clock goes with Galileo's second delay."""
+    modern_beidou = (system == BEIDOU) & np.isin(message, MODERN_MESSAGES)
+    health = np.where(modern_beidou, np.where(message == CNV3, 28, 32), HEALTH_PLACE)
+    return health, np.where(modern_beidou, 29, DELAY_PLACE + (message == INAV))
+
+
+def _records(reader: LineReader, first: int, blank_letter: str) -> tuple[_Records, int]:
+    """The block's whole records, and the line at which the next block must start."""
+    lines = reader.lines
+    rows = np.arange(first, len(lines))
+    rows = rows[lines.ends[rows] > lines.starts[rows]]
+    if lines.open_ended and len(rows) and (lines.ends[-1] - lines.starts[-2]) % NUMBER_WIDTH not in (3, 4):
+        reader.cut_off, rows = True, rows[:-1]
+    rows = _without_headers(lines, rows)
+    opens = np.flatnonzero((lines.characters(rows, 0) != SPACE) | (lines.characters(rows, 1) != SPACE))
+    line_count, used = np.diff(opens, append=len(rows)), len(lines)
+    if not lines.final and len(opens):
+        # The last record may go on in the next block, and in RINEX 4 the line above it belongs to it.
+        last = len(opens) - 1 - int(len(opens) > 1 and lines.characters(rows[opens[-2]], 0) == ord(">"))
+        used, opens, line_count = int(rows[opens[last]]), opens[:last], line_count[:last]
+    is_record = lines.characters(rows[opens], 0) != ord(">")
+    opens, line_count = opens[is_record], line_count[is_record]
+    line = rows[opens]
+    lettered = lines.characters(line, 0) >= ord("A")
+    indent = np.where(lettered, 4, 3)
+    satellite = satellites_at(lines, line, indent - 4, blank_letter)
+    shift = np.where(lettered, np.where(lines.characters(line, 6) == SPACE, 1, 3), 0)
+    edges = np.column_stack([indent - 1, *(shift + column for column in (5, 8, 11, 14, 17)), indent + NUMBER_WIDTH])
+    tag_ns, valid = dates_at(lines, line, edges)
+    valid &= satellite != NO_SATELLITE
+    reader.damaged(line[~valid], "the record's satellite or date is malformed")
+    opens, line, line_count, indent = opens[valid], line[valid], line_count[valid], indent[valid]
+    below, place = np.divmod(np.arange(1, _MOST_LINES * NUMBERS_A_LINE), NUMBERS_A_LINE)
+    values = np.full((len(line), len(place)), np.nan)
+    record, number = np.nonzero(below < line_count[:, None])
+    columns = indent[record] + NUMBER_WIDTH * place[number]
+    values[record, number] = lines.numbers(rows[opens[record] + below[number]], columns, columns + NUMBER_WIDTH)
+    message = _stated_messages(lines, rows[np.maximum(opens - 1, 0)])
+    return _Records(line, line_count, satellite[valid], message, tag_ns[valid], values), used
+
+
+def _without_headers(lines: Lines, rows: Array) -> Array:
+    """Drops the header lines of files that were joined with `cat`. No number has letters where a label starts."""
+    first, second, third = (lines.characters(rows, column) >= ord("A") for column in (60, 61, 62))
+    return rows[~(first & (second | third))]
+
+
+def _stated_messages(lines: Lines, rows: Array) -> Array:
+    """From RINEX 4's lines such as `> EPH G01 LNAV`."""
+    names = np.ascontiguousarray(lines.characters(rows[:, None], np.arange(10, 14)), np.uint8).view("S4")[:, 0]
+    message = np.where(names == b"FDMA", _UNSTATED, _OTHER_MESSAGE)
+    for index, name in enumerate(MESSAGES):
+        message[names == name.ljust(4).encode()] = index
+    return np.where(lines.characters(rows, 0) == ord(">"), message, _UNSTATED)
+
+
+def _usable(reader: LineReader, records: _Records, lines_needed: Array | int, sound: Array) -> Array:
+    short = records.line_count < lines_needed
+    at_end = short & (records.line + records.line_count >= len(reader.lines) - 1) & reader.lines.final
+    reader.cut_off |= bool(at_end.any())
+    usable = ~short & sound & ~np.isinf(records.values).any(axis=1)
+    reader.damaged(records.line[~usable & ~at_end], "the record is incomplete, or is no satellite's orbit")
+    return usable
+
+
+def _kepler(reader: LineReader, records: _Records) -> Kepler:
+    values, system = np.nan_to_num(records.values, posinf=0.0), system_of(records.satellite)
+    message = np.where(records.message == _UNSTATED, _legacy_message(records.satellite, values), records.message)
+    modern, beidou = np.isin(message, MODERN_MESSAGES), system == BEIDOU
+    elements = values[:, [ELEMENT_PLACES[name] for name in ELEMENTS]]
+    elements[:, [ELEMENTS.index("a_dot"), ELEMENTS.index("delta_n_dot")]] *= modern[:, None]
+    # The modern messages of GPS and QZSS have one time for both clock and orbit.
+    week_second_s = np.where(modern & ~beidou, records.tag_ns % WEEK_NS / SECOND_NS, values[:, TOE_PLACE])
+    health_place, delay_place = health_and_delay_places(system, message)
+    radius_m, eccentricity = values[:, ELEMENT_PLACES["sqrt_a"]] ** 2, values[:, ELEMENT_PLACES["e"]]
+    sound = (radius_m > _ORBIT_RADII_M[0]) & (radius_m < _ORBIT_RADII_M[1]) & (eccentricity >= 0) & (eccentricity < 1)
+    sound &= (week_second_s >= 0) & (week_second_s <= WEEK_NS / SECOND_NS)
+    usable = _usable(reader, records, (health_place + 1) // NUMBERS_A_LINE + 1, sound)
+    # The week number is often wrong or counted modulo 1024, so the time of ephemeris is placed nearest the clock's.
+    toe_ns = np.rint(np.where(sound, week_second_s, 0) * SECOND_NS).astype(np.int64)
+    ahead_ns = (toe_ns - records.tag_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
+    clock_time_ns = records.tag_ns + beidou * GPS_MINUS_BEIDOU_S * SECOND_NS
+    rows = np.arange(len(values))
+    return Kepler.of(
+        clock_time_ns + ahead_ns,
+        satellite=records.satellite,
+        message=message,
+        healthy=_is_healthy(system, message, _bits(values[rows, health_place])),
+        week_second_s=week_second_s,
+        elements=elements,
+        clock_time_ns=clock_time_ns,
+        clock_polynomial=values[:, :3],
+        group_delay_s=np.where(message == CNV3, 0.0, values[rows, delay_place]),
+    )[usable]
+
+
+def _bits(values: Array) -> Array:
+    return np.clip(values, -(2**31), 2**31).astype(np.int64)
+
+
+def _legacy_message(satellite: Array, values: Array) -> Array:
+    system, number = np.divmod(satellite, 100)
+    galileo = np.where(_bits(values[:, SOURCES_PLACE]) & FNAV_SOURCES, FNAV, INAV)
+    beidou = np.where((number <= 5) | (number >= 59), D2, D1)  # D2 is the geostationary satellites'.
+    return np.select([system == GALILEO, system == BEIDOU], [galileo, beidou], LNAV)
+
+
+def _is_healthy(system: Array, message: Array, health: Array) -> Array:
+    """Two flags mean no fault: GPS's pre-operational L5, and whichever of L1C/A and L1C/B QZSS leaves off."""
+    gps_l5 = (system == GPS) & (message == CNAV) & (health == 0b1)
+    qzss_l1 = (system == QZSS) & (message == LNAV) & np.isin(health, (0b1, 0b1_0000))
+    return (health == 0) | gps_l5 | qzss_l1
+
+
+def _glonass(reader: LineReader, records: _Records) -> GlonassStates:
+    values = np.nan_to_num(records.values, posinf=0.0)
+    position, velocity, acceleration = (1e3 * values[:, places] for places in GLONASS_STATE_PLACES)
+    radius_m = np.linalg.norm(position, axis=1)
+    usable = _usable(reader, records, 4, (radius_m > _ORBIT_RADII_M[0]) & (radius_m < _ORBIT_RADII_M[1]))
+    channel = (_bits(values[:, GLONASS_CHANNEL_PLACE]) + 128) % 256 - 128  # Some write -7 as the byte 249.
+    return GlonassStates.of(
+        to_gps_time(records.tag_ns, "UTC"),
+        satellite=records.satellite,
+        channel=np.where(np.isin(channel, GLONASS_CHANNELS), channel, UNKNOWN_CHANNEL),
+        healthy=values[:, GLONASS_HEALTH_PLACE] == 0,
+        position_e_m=position,
+        velocity_e_m_s=velocity,
+        acceleration_e_m_s2=acceleration,
+        clock_polynomial=values[:, :2],
+    )[usable]

@@ -1,0 +1,157 @@
+"""Observations as a RINEX 3.04 file."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from slipmend.formats.rinex.kernels import FIELD_WIDTH, VALUE_WIDTH
+from slipmend.formats.rinex.lines import LINE_FEED, SPACE
+from slipmend.formats.rinex.printing import (
+    FIELD_HIGH,
+    FIELD_LOW,
+    PhaseFitter,
+    calendar,
+    header_line,
+    signal_keys,
+    value_fields,
+)
+from slipmend.schemas.observations import LOST_LOCK, Epochs, Observations, Signals
+from slipmend.schemas.signals import GLONASS, SYSTEMS, UNKNOWN_CHANNEL, satellite_name, signal_name, system_of
+from slipmend.schemas.table import Array
+
+# Bounds the working arrays to some tens of megabytes.
+EPOCHS_AT_ONCE = 1000
+TAG_STEP_NS = 100
+
+_TYPES_A_LINE, _CHANNELS_A_LINE = 13, 8
+_EPOCH_LINE_WIDTH = 35
+_SIGNAL_CODES = 10 * 256
+
+
+def observations_text(
+    observations: Observations,
+    *,
+    marker: str,
+    approximate_e_m: Sequence[float] | Array | None = None,
+    comment: str | None = None,
+) -> bytes:
+    """Time tags are rounded to 100 ns and values to three decimals, as the format has them."""
+    epochs, signals = observations.epochs, observations.signals
+    quantities = {"C": "code_m", "L": "phase_cycles", "D": "doppler_hz", "S": "cn0_dbhz"}
+    quantities = {
+        kind: name for kind, name in quantities.items() if kind in "CL" or np.isfinite(getattr(signals, name)).any()
+    }
+    present = np.zeros((len(SYSTEMS), _SIGNAL_CODES), bool)
+    present[system_of(signals.satellite), signals.signal] = True
+    if not present.any():
+        present[0, 256 + ord("C")] = True  # A header must list some type.
+    header = _header(observations, present, "".join(quantities), marker, approximate_e_m, comment)
+    parts, fitter, slots = ["".join(header).encode("ascii", "replace")], PhaseFitter(), np.cumsum(present, axis=1) - 1
+    moved = (epochs.antenna[1:] != epochs.antenna[:-1]) | np.diff(epochs.antenna_delta_enu_m, axis=0).any(axis=1)
+    changes = set((np.flatnonzero(moved) + 1).tolist())
+    cuts = sorted({*range(0, len(epochs), EPOCHS_AT_ONCE), *changes, len(epochs)})
+    for first, last in zip(cuts, cuts[1:], strict=False):
+        if first in changes:
+            parts.append(f">{'':30}4  2\n{_antenna_lines(epochs[first:last])}".encode("ascii", "replace"))
+        rows = signals.between(epochs.time_ns[first], epochs.time_ns[last - 1] + 1)
+        parts.append(_body(epochs[first:last], rows, slots, list(quantities.values()), fitter))
+    return b"".join(parts)
+
+
+def _header(
+    observations: Observations,
+    present: Array,
+    kinds: str,
+    marker: str,
+    approximate_e_m: Sequence[float] | Array | None,
+    comment: str | None,
+) -> Iterator[str]:
+    epochs = observations.epochs
+    yield header_line(f"{'3.04':>9}{'':11}{'OBSERVATION DATA':<20}M", "RINEX VERSION / TYPE")
+    yield header_line("slipmend", "PGM / RUN BY / DATE")  # No date: the same input gives the same bytes.
+    if comment:
+        yield header_line(comment, "COMMENT")
+    yield header_line(" ".join(marker.split()), "MARKER NAME")
+    yield header_line("", "OBSERVER / AGENCY")
+    yield header_line("", "REC # / TYPE / VERS")
+    position = (0.0, 0.0, 0.0) if approximate_e_m is None else approximate_e_m
+    yield header_line("".join(f"{value:14.4f}" for value in position), "APPROX POSITION XYZ")
+    yield _antenna_lines(epochs if len(epochs) else Epochs.of([0]))
+    phases = {SYSTEMS[i]: [signal_name(code) for code in np.flatnonzero(row)] for i, row in enumerate(present)}
+    for system, names in phases.items():
+        types = [f" {kind}{name[1:]}" for name in names for kind in kinds]
+        yield from _listed(f"{system}{len(types):5d}", types, _TYPES_A_LINE, "SYS / # / OBS TYPES")
+    if "S" in kinds:
+        yield header_line("DBHZ", "SIGNAL STRENGTH UNIT")
+    for time_ns, label in zip([*epochs.time_ns[:1], *epochs.time_ns[-1:]], ("FIRST", "LAST"), strict=False):
+        yield header_line("{:6d}{:6d}{:6d}{:6d}{:6d}{:13.7f}     GPS".format(*_tag(time_ns)), f"TIME OF {label} OBS")
+    for system, names in phases.items():
+        yield from (header_line(f"{system} {name}", "SYS / PHASE SHIFT") for name in names)
+    if present[GLONASS].any():
+        channels = _channel_entries(observations.signals)
+        yield from _listed(f"{len(channels):3d}", channels, _CHANNELS_A_LINE, "GLONASS SLOT / FRQ #")
+        yield header_line(" C1C          C1P          C2C          C2P", "GLONASS COD/PHS/BIS")
+    yield header_line("", "END OF HEADER")
+
+
+def _listed(opening: str, entries: list[str], a_line: int, label: str) -> Iterator[str]:
+    for at in range(0, len(entries), a_line):
+        yield header_line((" " * len(opening) if at else opening) + "".join(entries[at : at + a_line]), label)
+
+
+def _channel_entries(signals: Signals) -> list[str]:
+    known = (system_of(signals.satellite) == GLONASS) & (signals.channel != UNKNOWN_CHANNEL)
+    satellites, first = np.unique(signals.satellite[known], return_index=True)
+    pairs = zip(satellites, signals.channel[known][first], strict=True)
+    return [f" {satellite_name(satellite)} {channel:2d}" for satellite, channel in pairs]
+
+
+def _antenna_lines(epochs: Epochs) -> str:
+    east, north, up = epochs.antenna_delta_enu_m[0]
+    return header_line(" " * 20 + epochs.antenna[0].decode("latin-1"), "ANT # / TYPE") + header_line(
+        f"{up:14.4f}{east:14.4f}{north:14.4f}", "ANTENNA: DELTA H/E/N"
+    )
+
+
+def _tag(time_ns: int) -> tuple[int, int, int, int, int, float]:
+    return calendar((time_ns + TAG_STEP_NS // 2) // TAG_STEP_NS * TAG_STEP_NS)
+
+
+def _body(epochs: Epochs, signals: Signals, slots: Array, quantities: list[str], fitter: PhaseFitter) -> bytes:
+    """Fills a grid with a row for each line, then drops the blanks at the rows' ends."""
+    epoch = np.searchsorted(epochs.time_ns, signals.time_ns)
+    opens = (np.diff(epoch, prepend=-1) != 0) | (np.diff(signals.satellite, prepend=-1) != 0)
+    row = np.cumsum(opens) + epoch
+    counts = np.bincount(epoch[opens], minlength=len(epochs))
+    width = max(3 + FIELD_WIDTH * len(quantities) * (slots.max() + 1), _EPOCH_LINE_WIDTH)
+    grid = np.full((len(epochs) + counts.sum(), width + 1), SPACE, np.uint8)
+    epoch_lines = "".join(
+        "> {:4d} {:02d} {:02d} {:02d} {:02d}{:11.7f}  {:d}{:3d}".format(*_tag(time_ns), failed, count)
+        for time_ns, failed, count in zip(epochs.time_ns.tolist(), epochs.power_failure.tolist(), counts, strict=True)
+    )
+    epoch_rows = np.arange(len(epochs)) + np.cumsum(counts) - counts
+    grid[epoch_rows, :_EPOCH_LINE_WIDTH] = np.frombuffer(epoch_lines.encode(), np.uint8).reshape(len(epochs), -1)
+    system, number = np.divmod(signals.satellite[opens], 100)
+    letters = np.frombuffer(SYSTEMS.encode(), np.uint8)[system]
+    grid[row[opens], :3] = np.column_stack([letters, number // 10 + ord("0"), number % 10 + ord("0")])
+    first_field = len(quantities) * slots[system_of(signals.satellite), signals.signal]
+    for i, name in enumerate(quantities):
+        positions = row * (width + 1) + 3 + FIELD_WIDTH * (first_field + i)
+        _put(grid.reshape(-1), positions, signals, name, fitter)
+    lengths = width + 1 - np.argmax(grid[:, ::-1] != SPACE, axis=1)
+    # A line keeps its last field's two flag columns, so that a program that edits them need not lengthen it.
+    lengths += (3 - lengths) % FIELD_WIDTH
+    grid[np.arange(len(grid)), lengths] = LINE_FEED
+    return grid[np.arange(width + 1) <= lengths[:, None]].tobytes()
+
+
+def _put(text: Array, positions: Array, signals: Signals, name: str, fitter: PhaseFitter) -> None:
+    thousandths = np.rint(getattr(signals, name).astype(np.float64) * 1000)
+    if name == "phase_cycles":
+        shown, lli = np.abs(thousandths) < 2**62, signals.lli.copy()
+        keys = signal_keys(signals.satellite, signals.signal)[shown]
+        thousandths[shown], wrapped = fitter.fit(keys, thousandths[shown].astype(np.int64))
+        lli[np.flatnonzero(shown)[wrapped]] |= LOST_LOCK
+        text[positions[lli > 0] + VALUE_WIDTH] = lli[lli > 0] + ord("0")
+    shown = (thousandths > FIELD_LOW) & (thousandths < FIELD_HIGH)
+    text[positions[shown, None] + np.arange(VALUE_WIDTH)] = value_fields(thousandths[shown].astype(np.int64))

@@ -1,0 +1,149 @@
+"""A file's content, unpacked as it is read, whatever its name says."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO, cast
+
+from slipmend.formats import limits, storage
+from slipmend.formats.packing import PIECE_BYTES, PackingError, PieceReader, Pieces, peek, unpacker_for, zip_member
+from slipmend.schemas.faults import InputError, Notice, Warn
+
+HEAD_BYTES = 64 * limits.KIB
+_MAGIC_BYTES = 512
+_WEB_PAGE = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*(?:<\?xml[^>]*>\s*)?<(?:!doctype\s+html|html|head|body|title|script|meta|!--|error>)", re.I
+)
+
+
+@dataclass
+class Source:
+    """An open file. `pieces` gives all its content, `head` included; `cut_off` is known once they have run out."""
+
+    url: str
+    head: bytes
+    pieces: Pieces
+    cut_off: bool = False
+
+
+@contextlib.contextmanager
+def open_source(url: str) -> Iterator[Source]:
+    with contextlib.ExitStack() as stack:
+        source = Source(url, b"", iter(()))
+        stored = _Stored(stack.enter_context(storage.open_raw(url)), url)
+        source.head, source.pieces = peek(_explained(source, _unpacked(stored, stack)), HEAD_BYTES)
+        if not source.head:
+            cause = "it is cut off before any of its data" if source.cut_off else "it is empty"
+            raise InputError(f"{url}: {cause}. Copy or download it again.")
+        if _WEB_PAGE.match(source.head):
+            raise InputError(
+                f"{url}: it is an HTML page, not data: most likely a login or error page that was saved under the "
+                "file's name. Log in to the archive, and download it again."
+            )
+        yield source
+
+
+@contextlib.contextmanager
+def open_stream(url: str, *, warn: Warn | None = None) -> Iterator[BinaryIO]:
+    """Packed data that is cut off ends early, perhaps in mid-line, with a notice; with no `warn` it is an error."""
+    with open_source(url) as source:
+        yield cast(BinaryIO, io.BufferedReader(PieceReader(_reporting_cut(source, warn)), PIECE_BYTES))
+
+
+def read_all(url: str, *, warn: Warn | None = None) -> bytes:
+    content = io.BytesIO()
+    with open_source(url) as source:
+        for piece in _reporting_cut(source, warn):
+            content.write(piece)
+            if content.tell() > limits.MAX_WHOLE_FILE_BYTES:
+                raise InputError(
+                    f"{url}: it is larger than the limit of {limits.size_text(limits.MAX_WHOLE_FILE_BYTES)} for a "
+                    "file of its kind. Check that it is the file you mean, or split it."
+                )
+    return content.getvalue()
+
+
+def cut_off_notice(url: str) -> Notice:
+    return Notice(
+        "file_cut_off",
+        f"{url}: it is cut off, as by a power loss or a broken download. All that is whole was read.",
+        "If there is a complete copy, use that.",
+    )
+
+
+def _reporting_cut(source: Source, warn: Warn | None) -> Pieces:
+    yield from source.pieces
+    if source.cut_off:
+        if warn is None:
+            raise InputError(f"{source.url}: its packed data is cut off. Copy or download it again.")
+        warn(cut_off_notice(source.url))
+
+
+class _Stored:
+    """The stored bytes, counted. A failure in mid-file names the file, as one on opening does."""
+
+    def __init__(self, stream: BinaryIO, url: str) -> None:
+        self.url, self.bytes_read = url, 0
+        self._stream, self.seek, self.tell, self.seekable = stream, stream.seek, stream.tell, stream.seekable
+
+    def read(self, size: int = -1) -> bytes:
+        try:
+            data = self._stream.read(size)
+        except Exception as error:  # Storage clients share no error classes.
+            raise InputError(f"{self.url}: cannot read it: {error}. Check the storage, and try again.") from error
+        self.bytes_read += len(data)
+        return data
+
+
+def _unpacked(stored: _Stored, stack: contextlib.ExitStack) -> Pieces:
+    head, pieces = peek(iter(lambda: stored.read(HEAD_BYTES), b""), _MAGIC_BYTES)
+    if head.startswith(b"PK") and stored.seekable():
+        resume_at = stored.tell()
+        if member := zip_member(cast(BinaryIO, stored)):
+            head, pieces = _peek_through_cut(_limited(stored, member))
+        else:
+            stored.seek(resume_at)
+    for _ in range(limits.MAX_PACKING_LAYERS + 1):
+        unpacker = unpacker_for(head)
+        if unpacker is None:
+            yield from _limited(stored, pieces)
+            return
+        head, pieces = _peek_through_cut(_limited(stored, stack.enter_context(contextlib.closing(unpacker(pieces)))))
+    raise PackingError(f"it is packed more than the limit of {limits.MAX_PACKING_LAYERS} times over. Unpack it first.")
+
+
+def _peek_through_cut(pieces: Pieces) -> tuple[bytes, Pieces]:
+    """As `peek`, but a cut within the first bytes is raised only after they have been given."""
+    head = b""
+
+    def again(cut: bool) -> Pieces:
+        yield head
+        if cut:
+            raise EOFError
+        yield from pieces
+
+    try:
+        while len(head) < _MAGIC_BYTES and (piece := next(pieces, None)) is not None:
+            head += piece
+    except EOFError:
+        return head, again(True)
+    return head, again(False)
+
+
+def _limited(stored: _Stored, pieces: Pieces) -> Pieces:
+    total = 0
+    for piece in pieces:
+        total += len(piece)
+        limits.check_unpacked(stored.url, stored.bytes_read, total)
+        yield piece
+
+
+def _explained(source: Source, pieces: Pieces) -> Pieces:
+    try:
+        yield from pieces
+    except EOFError:
+        source.cut_off = True
+    except PackingError as error:
+        raise InputError(f"{source.url}: {error}") from error
