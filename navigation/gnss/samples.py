@@ -1,0 +1,90 @@
+"""Merges the samples of precise files, which may overlap, into unbroken runs of one satellite."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.gnss.layers import covered, satellite_time_key
+from slipmend.schemas.table import Array, Table, column
+from slipmend.schemas.time import SECOND_NS
+
+# How far a file serves beyond its first and last epoch: enough for a day that ends at 23:45.
+EXTRAPOLATION_NS = 16 * 60 * SECOND_NS
+# How far a run serves beyond an end inside a file: enough for a receiver's clock error, too little for a manoeuvre.
+GRACE_NS = SECOND_NS
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Table):
+    """Unlike other tables, sorted by satellite first."""
+
+    satellite: Array = column(np.int16)
+    value: Array = column(np.float64, 3)  # a position, or a clock in the first column
+    predicted: Array = column(bool)
+    step_ns: Array = column(np.int64)  # the file's interval
+    at_file_edge: Array = column(bool)
+    file: Array = column(np.int32)
+
+
+def samples_of(time_ns: Array, satellite: Array, value: Array, predicted: Array | bool, usable: Array) -> Samples:
+    """One file's usable rows. The others still tell the file's interval and span."""
+    epochs_ns = np.unique(time_ns)
+    if len(epochs_ns) < 2:
+        return Samples.empty()
+    step_ns = np.sort(np.diff(epochs_ns))[(len(epochs_ns) - 2) // 2]
+    at_edge = (time_ns == epochs_ns[0]) | (time_ns == epochs_ns[-1])
+    columns = {"satellite": satellite, "value": value, "predicted": predicted, "at_file_edge": at_edge}
+    rows = np.flatnonzero(usable)
+    _, distinct = np.unique(satellite_time_key(satellite[rows], time_ns[rows]), return_index=True)
+    return Samples.of(time_ns, step_ns=step_ns, **columns)[rows[distinct]]
+
+
+def merge(files: Sequence[Samples], bridged_steps: float) -> Samples:
+    """Where files overlap, one serves alone: measured before predicted, then the finer, then the one that starts later.
+
+    Two analysis centres differ by centimetres and in clock datum, so their samples must never alternate.
+    """
+    files = sorted((f for f in files if len(f)), key=lambda f: (f.step_ns[0], -f.time_ns.min(), -len(f), f.value[0, 0]))
+    taken: list[tuple[int, int, Samples]] = []
+    for predicted in (False, True):
+        for number, file in enumerate(files):
+            part = file[file.predicted == predicted]
+            if not len(part):
+                continue
+            part.file[:] = number
+            first_ns, last_ns = part.time_ns.min(), part.time_ns.max()
+            for rival_first_ns, rival_last_ns, rival in taken:
+                if rival_first_ns - rival.step_ns[0] <= last_ns and first_ns <= rival_last_ns + rival.step_ns[0]:
+                    part = part[~_served_by(rival, part, bridged_steps)]
+            if len(part):
+                taken.append((first_ns, last_ns, part))
+    merged = Samples.concat([part for _, _, part in taken])
+    return merged[np.argsort(satellite_time_key(merged.satellite, merged.time_ns), kind="stable")]
+
+
+def runs(samples: Samples, bridged_steps: float) -> tuple[Array, Array]:
+    """The first and last row of each run: one satellite, with no hole longer than so many of its file's steps."""
+    longest_ns = bridged_steps * np.maximum(samples.step_ns[1:], samples.step_ns[:-1])
+    broken = (samples.satellite[1:] != samples.satellite[:-1]) | (np.diff(samples.time_ns) > longest_ns)
+    ends = np.ones(min(len(samples), 1), bool)
+    return np.flatnonzero(np.concatenate([ends, broken])), np.flatnonzero(np.concatenate([broken, ends]))
+
+
+def reach_of_runs(samples: Samples, first: Array, last: Array) -> tuple[Array, Array]:
+    """From when until when each run serves. Two that reach for each other meet halfway."""
+    beyond_ns = np.where(samples.at_file_edge, EXTRAPOLATION_NS, GRACE_NS)
+    start_ns, end_ns = samples.time_ns[first] - beyond_ns[first], samples.time_ns[last] + beyond_ns[last]
+    meet = np.flatnonzero((samples.satellite[first[1:]] == samples.satellite[last[:-1]]) & (start_ns[1:] < end_ns[:-1]))
+    before_ns, after_ns = samples.time_ns[last[meet]], samples.time_ns[first[meet + 1]]
+    halfway_ns = before_ns + (after_ns - before_ns) // 2
+    end_ns[meet] = start_ns[meet + 1] = np.clip(halfway_ns, start_ns[meet + 1], end_ns[meet])
+    return start_ns, end_ns
+
+
+def _served_by(rival: Samples, samples: Samples, bridged_steps: float) -> Array:
+    first, last = runs(rival, bridged_steps)
+    margin_ns = rival.step_ns[0] // 2
+    start_key = satellite_time_key(rival.satellite[first], rival.time_ns[first] - margin_ns)
+    end_key = satellite_time_key(rival.satellite[last], rival.time_ns[last] + margin_ns)
+    return covered(satellite_time_key(samples.satellite, samples.time_ns), start_key, end_key)

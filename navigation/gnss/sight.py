@@ -1,0 +1,58 @@
+"""The range model: a satellite as a receiver sees it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slipmend.navigation.gnss import orbit_kernels as layout
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.schemas.table import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sight:
+    """In a vacuum, code = range_m + c × (the receiver's clock − satellite_clock_s). NaN where there is no orbit."""
+
+    range_m: Array  # with light time, the Earth's turn and the delay by its gravity
+    range_rate_m_s: Array  # for a receiver at rest; subtract unit_e · velocity for one that moves
+    unit_e: Array  # to the satellite
+    elevation_rad: Array
+    azimuth_rad: Array  # from north through east, 0 to 2π
+    satellite_e_m: Array  # its antenna at transmission, in the Earth's frame at reception
+    satellite_velocity_e_m_s: Array
+    satellite_clock_s: Array  # may be NaN while the range is good
+    satellite_clock_rate: Array  # s/s
+    clock_sigma_m: Array
+    group_delay_s: Array  # the first band's code is late by this; 0 with no broadcast record
+    orbit_sigma_m: Array  # along one axis
+    precise: Array
+
+    def __getitem__(self, rows: slice | Array) -> "Sight":
+        return Sight(**{name: values[rows] for name, values in vars(self).items()})
+
+
+def sight(sky: Sky, time_ns: Any, satellite: Any, receiver_e_m: Any, anchor_ns: Any = None) -> Sight:
+    """A row for each true time of reception, satellite and receiver position. Any of them may be one for all.
+
+    Give both ends of a difference one `anchor_ns`, and they use one source and one broadcast record.
+    """
+    scalars, vectors = sky.packed_states(time_ns, satellite, anchor_ns, np.size(receiver_e_m) // 3)
+    receivers_e_m = np.empty(vectors.shape[1:])
+    receivers_e_m[:] = receiver_e_m
+    layout.fill_sight(receivers_e_m, scalars, vectors)
+    return Sight(
+        range_m=scalars[layout.RANGE],
+        range_rate_m_s=scalars[layout.RANGE_RATE],
+        unit_e=vectors[layout.UNIT],
+        elevation_rad=scalars[layout.ELEVATION],
+        azimuth_rad=scalars[layout.AZIMUTH],
+        satellite_e_m=vectors[layout.POSITION],
+        satellite_velocity_e_m_s=vectors[layout.VELOCITY],
+        satellite_clock_s=scalars[layout.CLOCK_S],
+        satellite_clock_rate=scalars[layout.CLOCK_RATE],
+        clock_sigma_m=scalars[layout.CLOCK_SIGMA],
+        group_delay_s=scalars[layout.GROUP_DELAY],
+        orbit_sigma_m=scalars[layout.ORBIT_SIGMA],
+        precise=scalars[layout.PRECISE] == 1,
+    )
