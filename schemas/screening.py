@@ -1,0 +1,55 @@
+"""What one receiver's own data says before repair: where it was, and which phases are in doubt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.phases import Fixes
+from slipmend.schemas.table import Array, Table, Tables, column
+
+NO_DOUBT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Stances(Table):
+    """A row an epoch: the antenna as the ranges were modelled, also where code gives no fix."""
+
+    position_e_m: Array = column(np.float64, 3)
+    sigma_m: Array = column(np.float32)
+    windup_cycles: Array = column(np.float32, fill=0.0)  # since the previous epoch, as the phases show it
+    interval_s: Array = column(np.float32)  # the usual step between epochs at this time
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges(Table):
+    """A row for each epoch and satellite, sorted in that order. NaN where the satellite has no usable orbit."""
+
+    satellite: Array = column(np.int16)
+    range_m: Array = column(np.float64)  # with the troposphere; no step where the broadcast record changes
+    clock_m: Array = column(np.float64)  # the satellite's, to be taken from the range; NaN if unknown
+    unit_e: Array = column(np.float32, 3)  # to the satellite
+    elevation_rad: Array = column(np.float32)
+    noise_m: Array = column(np.float32)  # of the range's change in one usual step, as the last epochs show it
+
+
+@dataclass(frozen=True, eq=False)
+class Tracked(Table):
+    """A row for each epoch, satellite and signal, sorted in that order. Code and phase both hold `Fixes.clock_s`."""
+
+    satellite: Array = column(np.int16)
+    signal: Array = column(np.int16)
+    frequency_hz: Array = column(np.float64)
+    code_m: Array = column(np.float64)
+    phase_cycles: Array = column(np.float64)
+    cn0_dbhz: Array = column(np.float32)
+    half_cycle: Array = column(bool)
+    doubt: Array = column(np.int8, fill=NO_DOUBT)  # index into slips.CAUSES
+    misfit_m: Array = column(np.float32)  # the phase's change since the previous epoch, less move, clock and wind-up
+
+
+@dataclass(frozen=True, eq=False)
+class Screened(Tables):
+    fixes: Fixes
+    stances: Stances
+    ranges: Ranges
+    tracked: Tracked
