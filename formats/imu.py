@@ -1,0 +1,78 @@
+"""IMU tables: delimited text, Parquet or Arrow in; CSV out."""
+
+import io
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from slipmend.formats import imu_delimited, source, storage, text
+from slipmend.formats.imu_delimited import Block
+from slipmend.formats.imu_increments import as_rates
+from slipmend.formats.imu_order import Sorter
+from slipmend.formats.imu_time import Clock
+from slipmend.formats.text_damage import Damage
+from slipmend.formats.text_writing import lines, seconds_text, shortest_text
+from slipmend.schemas.faults import InputError, Warn, ignore
+from slipmend.schemas.imu import Imu, ImuLayout
+
+_HEADER = b"gps_seconds,ax_m_s2,ay_m_s2,az_m_s2,gx_rad_s,gy_rad_s,gz_rad_s\n"
+_COLUMNAR_MAGIC = (b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")
+# Beyond any sensor in any unit: such a value is damage, or a logger's mark for none.
+_LARGEST_VALUE_SI = 1e9
+
+
+def read_imu(url: str, layout: ImuLayout, *, near_ns: int | None = None, warn: Warn = ignore) -> Iterator[Imu]:
+    """Rates in SI units, in sorted chunks that do not overlap. `near_ns`, a time of the drive, settles the week.
+
+    The chunks come in time order, unless the file's own rows are far out of it.
+    """
+    blocks = _read_blocks(url, layout, near_ns, warn)
+    first = next(blocks, None)
+    if first is None:
+        raise InputError(f"{url}: the IMU table has no rows. Check `files`.")
+    accel, gyro = first.columns.accel_unit, first.columns.gyro_unit
+    clock = Clock(first.columns.time_name, near_ns, url)
+    chunks = _in_order(itertools.chain([first], blocks), clock, url, warn)
+    del first
+    if accel.is_increment or gyro.is_increment:
+        chunks = as_rates(chunks, accel.is_increment, gyro.is_increment)
+    yield from chunks
+
+
+def imu_text(imu: Imu) -> bytes:
+    """CSV that reads back exactly, with no job key needed."""
+    sensors = [shortest_text(values) for values in (*imu.force_b_m_s2.T, *imu.rate_b_rad_s.T)]
+    return _HEADER + lines([seconds_text(imu.time_ns), *sensors], ",")
+
+
+def _read_blocks(url: str, layout: ImuLayout, near_ns: int | None, warn: Warn) -> Iterator[Block]:
+    with source.open_stream(url, warn=warn) as stream:
+        head = stream.read(8)
+        if not head.startswith(_COLUMNAR_MAGIC):
+            yield from imu_delimited.read_blocks(text.blocks(stream, url, head), layout, near_ns, url, warn)
+            return
+    from slipmend.formats import imu_arrow
+
+    with storage.open_raw(url) as file:
+        is_packed = file.read(len(head)) != head
+        file.seek(0)
+        table = io.BytesIO(source.read_all(url)) if is_packed else file
+        yield from imu_arrow.read_blocks(table, layout, near_ns, url, warn)
+
+
+def _in_order(blocks: Iterator[Block], clock: Clock, url: str, warn: Warn) -> Iterator[Imu]:
+    damage = Damage(url, "imu_bad_rows", "Check `columns` and `time`: each row needs a stamp and six numbers.")
+    sorter = Sorter(url)
+    for block in blocks:
+        time_ns, good = clock.gps_ns(block.stamps)
+        sensors = block.sensors * np.repeat([block.columns.accel_unit.to_si, block.columns.gyro_unit.to_si], 3)
+        in_range = np.abs(sensors) < _LARGEST_VALUE_SI
+        if not in_range.all():
+            good = good & in_range.all(axis=1)
+        damage.count(good, ~good, block.describe)
+        if not good.all():
+            time_ns, sensors = time_ns[good], sensors[good]
+        yield from sorter.add(Imu.of(time_ns, force_b_m_s2=sensors[:, :3], rate_b_rad_s=sensors[:, 3:]))
+    damage.report(warn)
+    yield from sorter.finish(warn)

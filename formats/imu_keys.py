@@ -1,0 +1,75 @@
+"""The values that the job keys of an IMU table may take, and what each one means."""
+
+import math
+from typing import Literal, NamedTuple
+
+STANDARD_GRAVITY_M_S2 = 9.80665
+
+
+class TimeForm(NamedTuple):
+    origin: Literal["week", "gps", "unix", "calendar"]
+    is_utc: bool
+    digits: int  # one unit is 10**digits ns
+
+
+class Unit(NamedTuple):
+    to_si: float
+    is_increment: bool
+
+
+# In order of precedence: the first spelling of each form is the one that messages suggest.
+_TIME_UNITS = {
+    9: ("seconds", "s", "sec"),
+    6: ("ms", "milliseconds", "millis", "msec"),
+    3: ("us", "microseconds", "micros", "usec", "µs"),
+    0: ("ns", "nanoseconds", "nanos", "nsec"),
+}
+
+
+def _time_forms() -> dict[str, TimeForm]:
+    forms = {"iso_utc": TimeForm("calendar", True, 9), "iso_gps": TimeForm("calendar", False, 9)}
+    for digits, spellings in _TIME_UNITS.items():
+        for unit in spellings:
+            suffix = "" if unit == "seconds" else f"_{unit}"
+            for name in f"gps_week_{unit}", f"gps_week_seconds{suffix}":
+                forms[name] = TimeForm("week", False, digits)
+            for name in f"gps_{unit}", f"gps_seconds{suffix}":
+                forms[name] = TimeForm("gps", False, digits)
+            for scale in "utc", "gps":
+                for name in f"unix_{scale}{suffix}", f"unix_{scale}_{unit}", f"unix_{unit}_{scale}":
+                    forms[name] = TimeForm("unix", scale == "utc", digits)
+                forms[f"iso_{scale}{suffix}"] = forms[f"iso_{scale}"]
+    return forms
+
+
+TIME_FORMS = _time_forms()
+TIME_FORMS_IN_BRIEF = (
+    "gps_week_seconds, gps_seconds, unix_utc, unix_gps, iso_utc or iso_gps; "
+    "for smaller units, gps_week_ms, gps_us, unix_utc_ns and so on"
+)
+
+ACCEL_UNITS = {
+    "m/s2": Unit(1.0, False),
+    "m/s^2": Unit(1.0, False),
+    "m/s²": Unit(1.0, False),
+    "g": Unit(STANDARD_GRAVITY_M_S2, False),
+    "mg": Unit(STANDARD_GRAVITY_M_S2 / 1000, False),
+    "m/s": Unit(1.0, True),
+}
+GYRO_UNITS = {
+    "rad/s": Unit(1.0, False),
+    "deg/s": Unit(math.pi / 180, False),
+    "°/s": Unit(math.pi / 180, False),
+    "dps": Unit(math.pi / 180, False),
+    "mdps": Unit(math.pi / 180_000, False),
+    "deg/h": Unit(math.pi / 180 / 3600, False),
+    "rad": Unit(1.0, True),
+    "deg": Unit(math.pi / 180, True),
+}
+
+ACCEL_COLUMNS = ("ax", "ay", "az")
+GYRO_COLUMNS = ("gx", "gy", "gz")
+REQUIRED_COLUMNS = ("time", *ACCEL_COLUMNS, *GYRO_COLUMNS)
+SKIP = "_"
+# `week` goes with a time of week, `date` with a time of day, and `nanoseconds` with whole seconds.
+COLUMN_NAMES = (*REQUIRED_COLUMNS, "week", "date", "nanoseconds", SKIP)

@@ -1,0 +1,115 @@
+"""IMU samples put in time order, each stamp once, with a warning for what had to be mended."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.faults import InputError, Notice, Warn
+from slipmend.schemas.imu import Imu
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS, START_NS, iso
+
+MAX_RATE_HZ = 20_000
+# Held back, so that rows which are out of order across the end of a block still find their place.
+HELD_ROWS = 4096
+# No IMU gives one sample alone in a minute: such a stamp is garbled.
+_LONELY_NS = 60 * SECOND_NS
+# With more repeats than this, the stamps were rounded, as a spreadsheet does.
+_COARSE_SHARE = 0.75
+_ROWS_TO_JUDGE = 20
+
+
+@dataclass
+class _Tally:
+    count: int = 0
+    first_ns: int = 0
+
+    def add(self, time_ns: Array) -> None:
+        if len(time_ns) and not self.count:
+            self.first_ns = int(time_ns[0])
+        self.count += len(time_ns)
+
+
+class Sorter:
+    """Takes the blocks of one file. What it returns never overlaps what it returned before."""
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._held = Imu.empty()
+        self._last_ns = START_NS
+        self._given: list[tuple[int, int]] = []
+        self._repeated, self._backward, self._lonely = _Tally(), _Tally(), _Tally()
+
+    def add(self, samples: Imu) -> Iterator[Imu]:
+        if not len(samples):
+            return
+        if self._last_ns == START_NS:
+            self._check_rate(samples.time_ns)
+        steps_ns = np.diff(samples.time_ns, prepend=self._last_ns)
+        self._backward.add(samples.time_ns[steps_ns < 0])
+        self._last_ns = int(samples.time_ns[-1])
+        samples = self._in_order(Imu.concat([self._held, samples]))
+        if len(samples) > 2 * HELD_ROWS:
+            yield from self._give(samples[:-HELD_ROWS])
+            samples = samples[-HELD_ROWS:]
+        self._held = samples
+
+    def finish(self, warn: Warn) -> Iterator[Imu]:
+        yield from self._give(self._held)
+        for tally, kind, words in (
+            (self._repeated, "imu_repeated_stamps", "repeated time stamps, of which the first row was kept"),
+            (self._backward, "imu_backward_stamps", "backward steps in time, which were put in order"),
+            (self._lonely, "imu_stray_stamps", "time stamps far from all others, which were left out"),
+        ):
+            if tally.count:
+                message = f"{self._url}: it has {words}: {tally.count:,}, the first at {iso(tally.first_ns, 'ms')}."
+                warn(Notice(kind, message, "Check the logger's clock, and that the stamps have enough digits."))
+
+    def _in_order(self, samples: Imu) -> Imu:
+        if (np.diff(samples.time_ns) <= 0).any():
+            samples = samples[np.argsort(samples.time_ns, kind="stable")]
+            samples = self._drop(samples, np.diff(samples.time_ns, prepend=START_NS) == 0, self._repeated)
+        return samples
+
+    def _give(self, samples: Imu) -> Iterator[Imu]:
+        apart = np.diff(samples.time_ns) > _LONELY_NS
+        if apart.any():
+            samples = self._drop(samples, np.append(True, apart) & np.append(apart, True), self._lonely)
+        for first_ns, last_ns in self._given:
+            if len(samples) and samples.time_ns[0] <= last_ns and samples.time_ns[-1] >= first_ns:
+                overlap = (samples.time_ns >= first_ns) & (samples.time_ns <= last_ns)
+                samples = self._drop(samples, overlap, self._repeated)
+        if not len(samples):
+            return
+        # Cut at each span given before, and at each pause, which rows further on in the file may yet fill.
+        pauses = np.flatnonzero(np.diff(samples.time_ns) > _LONELY_NS) + 1
+        around = np.searchsorted(samples.time_ns, [first_ns for first_ns, _ in self._given])
+        cuts = np.unique(np.concatenate([[0, len(samples)], pauses[:_ROWS_TO_JUDGE], around])).astype(np.int64)
+        for start, end in zip(cuts[:-1], cuts[1:], strict=True):
+            self._given.append((int(samples.time_ns[start]), int(samples.time_ns[end - 1])))
+            yield samples[start:end]
+
+    @staticmethod
+    def _drop(samples: Imu, unwanted: Array, tally: _Tally) -> Imu:
+        tally.add(samples.time_ns[unwanted])
+        return samples[~unwanted]
+
+    def _check_rate(self, time_ns: Array) -> None:
+        if len(time_ns) < _ROWS_TO_JUDGE:
+            return
+        steps_ns = np.abs(np.diff(time_ns))
+        if np.mean(steps_ns == 0) > _COARSE_SHARE:
+            raise InputError(
+                f"{self._url}: {np.mean(steps_ns == 0):.0%} of the rows repeat the stamp before them, so the `time` "
+                "column is too coarse. Check `columns`, or save the stamps with all their digits."
+            )
+        # Loggers stamp samples in bursts, so the rate is taken over the middle half of the rows.
+        ordered = np.sort(time_ns)
+        middle_ns = ordered[len(ordered) // 4 : -(len(ordered) // 4)]
+        rate_hz = (len(middle_ns) - 1) * SECOND_NS / max(int(middle_ns[-1] - middle_ns[0]), 1)
+        if rate_hz > MAX_RATE_HZ:
+            raise InputError(
+                f"{self._url}: the stamps give {rate_hz:,.0f} samples a second, over the limit of {MAX_RATE_HZ:,}. "
+                "Check the unit in `time`: seconds, ms, us or ns."
+            )

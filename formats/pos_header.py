@@ -1,0 +1,153 @@
+"""The form of an RTKLIB solution file: its separator, time scale, coordinates and columns."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from slipmend.formats import text
+from slipmend.formats.text_dates import characters, joined, read_moments
+from slipmend.formats.text_fields import SEPARATORS, Rows, all_numbers, find_separator
+from slipmend.schemas.faults import InputError, Notice, Warn
+from slipmend.schemas.geodesy import from_geodetic
+from slipmend.schemas.table import Array
+
+Coordinates = Literal["llh", "dms", "xyz", "enu"]
+
+# The names of the columns in RTKLIB's order: the position, Q, the satellites, three sigmas, three cross terms.
+_LLH = ("latitude", "longitude", "height", "q", "ns", "sdn", "sde", "sdu", "sdne", "sdeu", "sdun")
+_NAMES: dict[Coordinates, tuple[str, ...]] = {
+    "llh": _LLH,
+    "dms": _LLH,
+    "xyz": ("x-ecef", "y-ecef", "z-ecef", "q", "ns", "sdx", "sdy", "sdz", "sdxy", "sdyz", "sdzx"),
+    "enu": ("e-baseline", "n-baseline", "u-baseline", "q", "ns", "sde", "sdn", "sdu", "sden", "sdnu", "sdue"),
+}
+HEADER = re.compile(rb"latitude ?\(d(?:eg|')|x-ecef ?\(m|e-baseline ?\(m", re.IGNORECASE)
+_OWN_SEPARATOR = re.compile(rb"""(?:\(deg\)|\(d'"\)|\(m\)) *([^\s"]{1,8}?) *(?:longitude|y-ecef|n-baseline)""")
+_NAME = re.compile(r"([^\W\d][\w-]*)(?: ?\([^)]{0,12}\))?")
+_SCALE = re.compile(rb"(?<![A-Z])(GPST|UTC|JST)(?![A-Z])")
+_DATUM = re.compile(rb"lat/lon/height=(\w+)/(\w+)")
+_REFERENCE = re.compile(rb"ref pos *:(.*)")
+_SAMPLE_BYTES = 2**13
+_FARTHER_THAN_DEGREES = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    separator: str
+    own_separator: bytes  # one of the user's choice, which `separator` replaces
+    header: bytes  # the line of column names; empty where there is none
+    first_line: int  # of the solutions
+    scale: str  # GPST, UTC or JST
+    time: Literal["week", "calendar", "date and clock"]
+    coordinates: Coordinates
+    columns: tuple[int | None, ...]  # where each name's (first) field is
+    width: int
+    origin_e_m: Array | None  # of a baseline
+
+
+def read_form(start: bytes, url: str, warn: Warn) -> Form:
+    """`start` is the file's first lines."""
+    found = HEADER.search(start)
+    begin, end = _line_round(start, found.start()) if found else (0, 0)
+    header, own = start[begin:end], _OWN_SEPARATOR.search(start, begin, end)
+    own_separator = own[1] if own and text.readable(own[1]) not in SEPARATORS else b""
+    sample = start[end : start.find(b"\n", end + _SAMPLE_BYTES) + 1 or None]
+    separator, rows, is_data = find_separator(sample.replace(own_separator or b";", b";"), 3)
+    if not is_data.any():
+        cause = "it has a header but no solutions" if header else "it is no RTKLIB solution: no row has a position"
+        raise InputError(f"{url}: {cause}. Check `positions`; it takes a .pos file, as rnx2rtkp or RTKPOST writes it.")
+    rows = rows[is_data]
+    time = _time_form(rows, url)
+    time_width = 1 if time == "calendar" else 2
+    coordinates = _stated_coordinates(header) if header else _evident_coordinates(rows, time_width)
+    _check_datum(start[:begin], coordinates, url)
+    scale = _SCALE.search(header.upper())
+    if not scale:
+        message = f"{url}: no header states the time scale, so GPS time and ellipsoidal heights are assumed."
+        warn(Notice("positions_header", message, "Write the file with its header (out-outhead=on)."))
+    width = int(np.bincount(rows.filled).argmax())
+    return Form(
+        separator,
+        own_separator,
+        header,
+        start.count(b"\n", 0, end) + int(rows.line[0]) if header else int(rows.line[0]),
+        scale[1].decode() if scale else "GPST",
+        time,
+        coordinates,
+        _columns(header, coordinates, time_width, width, url),
+        width,
+        _origin_e_m(start[:begin], url) if coordinates == "enu" else None,
+    )
+
+
+def date_cells(rows: Rows, time: str) -> Array:
+    cells = characters(rows.text, rows.column(0))
+    return cells if time == "calendar" else joined(cells, characters(rows.text, rows.column(1)))
+
+
+def degrees(whole: Array, minutes: Array, seconds: Array) -> Array:
+    """Just south of the equator or west of Greenwich, the sign is on a zero."""
+    return np.copysign(np.abs(whole) + minutes / 60 + seconds / 3600, whole)
+
+
+def _line_round(data: bytes, at: int) -> tuple[int, int]:
+    return data.rfind(b"\n", 0, at) + 1, data.find(b"\n", at) + 1 or len(data)
+
+
+def _time_form(rows: Rows, url: str) -> Literal["week", "calendar", "date and clock"]:
+    if 2 * np.count_nonzero(rows.numbers(0).sign) > len(rows):
+        return "week"
+    return "calendar" if read_moments(date_cells(rows, "calendar"), url).valid.any() else "date and clock"
+
+
+def _stated_coordinates(header: bytes) -> Coordinates:
+    words = header.lower()
+    return "xyz" if b"x-ecef" in words else "enu" if b"e-baseline" in words else "dms" if b"(d'" in words else "llh"
+
+
+def _evident_coordinates(rows: Rows, time_width: int) -> Coordinates:
+    first = np.column_stack([rows.numbers(time_width + at).floats() for at in range(3)])
+    if 2 * (np.abs(first) > _FARTHER_THAN_DEGREES).any(axis=1).sum() > len(rows):
+        return "xyz"
+    whole = [rows.numbers(time_width + at) for at in (0, 1, 3, 4)]
+    return "dms" if all(((part.exponent == 0) & (part.sign != 0)).mean() > 0.5 for part in whole) else "llh"
+
+
+def _check_datum(comments: bytes, coordinates: Coordinates, url: str) -> None:
+    datum = _DATUM.search(comments)
+    if datum and coordinates in ("llh", "dms") and (datum[1] == b"Tokyo" or datum[2] == b"geodetic"):
+        raise InputError(
+            f"{url}: its coordinates are {text.quote(datum[1] + b'/' + datum[2])}, and WGS 84 with heights above the "
+            "ellipsoid is needed. Write it again with out-height=ellipsoidal, or with out-solformat=xyz."
+        )
+
+
+def _columns(header: bytes, coordinates: Coordinates, time_width: int, width: int, url: str) -> tuple[int | None, ...]:
+    names = _NAME.findall(text.readable(header).lower()) if header else list(_NAMES[coordinates])
+    # Whatever stands before the first known name is the title of the time.
+    names = names[next((at for at, name in enumerate(names) if name in _NAMES[coordinates]), 0) :]
+    places, at = {}, time_width
+    for name in names:
+        span = 3 if coordinates == "dms" and name in ("latitude", "longitude") else 1
+        if at + span <= width:
+            places[name] = at
+        at += span
+    if missing := [name for name in _NAMES[coordinates][:3] if name not in places]:
+        raise InputError(f"{url}: its rows have no {missing[0]} after the time. Write it again as an RTKLIB .pos file.")
+    return tuple(places.get(name) for name in _NAMES[coordinates])
+
+
+def _origin_e_m(comments: bytes, url: str) -> Array:
+    found = _REFERENCE.search(comments)
+    values = all_numbers(b" ".join(re.findall(rb"-?[\d.]+", found[1]))) if found else np.empty(0)
+    if len(values) == 7:
+        values = np.array([degrees(*values[:3]), degrees(*values[3:6]), values[6]])
+    if len(values) != 3 or not np.isfinite(values).all():
+        raise InputError(
+            f"{url}: it holds baselines, and no `ref pos` line gives their origin. Write it with out-solformat=xyz."
+        )
+    if np.abs(values).max() > _FARTHER_THAN_DEGREES:
+        return values
+    return from_geodetic(np.radians(values[0]), np.radians(values[1]), values[2])
