@@ -1,0 +1,1 @@
+"""`slipmend ingest`, and the look-ups of a job that names a store."""

@@ -1,0 +1,112 @@
+"""`slipmend ingest`: brings a store up to date, and says what is new, missing and failed."""
+
+import json
+import sys
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple
+from typing import get_args
+
+from slipmend.formats import catalogue, storage
+from slipmend.pipelines.ingest.plan import Plan, load_plan
+from slipmend.pipelines.ingest.schedule import make_tasks, stored_entries
+from slipmend.schemas.faults import InputError
+from slipmend.transforms.fetch.tasks import Outcome, Status, Task, now_ns
+
+DONE, SOME_FAILED = 0, 3
+
+
+def ingest(plan_url: str, *, dry_run: bool = False, beam_words: Sequence[str] = ()) -> int:
+    """Returns the exit status. A fault in the plan, in Beam's options or in the store raises InputError."""
+    started_ns = now_ns()
+    plan = load_plan(plan_url, started_ns)
+    if dry_run and beam_words:
+        from slipmend.pipelines.runner import beam_options
+
+        beam_options(list(beam_words))
+    tasks = make_tasks(plan, stored_entries(plan), started_ns)
+    if not plan.days_ns:
+        print(f"{plan_url}: none of its days has begun.", file=sys.stderr)
+    if dry_run:
+        print(*_forecast(tasks), sep="\n")
+        return DONE
+    outcomes = _carry_out(plan, tasks, beam_words)
+    if outcomes is None:
+        print("The job was only described or submitted; nothing was fetched here.")
+        return DONE
+    catalogue.compact(plan.store)
+    print(*_report(outcomes, plan.store), sep="\n")
+    failures = [outcome for outcome in outcomes if outcome.status == "failed"]
+    for failure in failures:
+        print(f"error: {failure.what}: {failure.detail}", file=sys.stderr)
+    return SOME_FAILED if failures else DONE
+
+
+def _carry_out(plan: Plan, tasks: list[Task], beam_words: Sequence[str]) -> list[Outcome] | None:
+    """The workers may be anywhere, so their outcomes come back through the store."""
+    import apache_beam as beam
+
+    from slipmend.pipelines.runner import beam_options, execute, is_in_process, only_submits
+    from slipmend.transforms.fetch.transform import Fetch
+
+    options = beam_options(list(beam_words), ("--dry-run",))
+    lanes = 1 if is_in_process(options) else plan.manners.connections
+    outcomes_url = storage.join(plan.store, f".run-{uuid.uuid4().hex}.json")
+
+    def build(pipeline: beam.Pipeline) -> None:
+        (
+            pipeline
+            | "Tasks" >> beam.Create(list(enumerate(tasks)), reshuffle=False)
+            | "Fetch" >> Fetch(plan.store, plan.manners, lanes)
+            | "Gather" >> beam.combiners.ToList()
+            | "Report" >> beam.Map(_write_outcomes, outcomes_url)
+        )
+
+    if only_submits(options):
+        execute(build, options)
+        return None
+    # A store that cannot be written is found out before anything is downloaded.
+    storage.write_bytes(outcomes_url, b"[]")
+    storage.remove(outcomes_url)
+    print(f"Bringing {plan.store} up to date: {len(tasks)} tasks.", file=sys.stderr)
+    execute(build, options)
+    try:
+        rows = json.loads(storage.read_bytes(outcomes_url))
+    except storage.MissingFileError:
+        raise InputError(
+            f"{plan.store}: the workers' report is not there. Give a `store` that they share with this machine."
+        ) from None
+    storage.remove(outcomes_url)
+    return [Outcome(*row) for row in sorted(rows)]
+
+
+def _write_outcomes(outcomes: list[Outcome], url: str) -> None:
+    storage.write_bytes(url, json.dumps([astuple(outcome) for outcome in outcomes]).encode())
+
+
+def _report(outcomes: list[Outcome], store: str) -> Iterator[str]:
+    for status in ("new", "replaced", "missing"):
+        yield from (f"{status:8} {outcome.what}: {outcome.detail}" for outcome in outcomes if outcome.status == status)
+    yield from (f"failed   {outcome.what}" for outcome in outcomes if outcome.status == "failed")
+    counts = Counter(outcome.status for outcome in outcomes)
+    yield f"{store}: " + ", ".join(f"{counts[status]} {status}" for status in get_args(Status))
+
+
+def _forecast(tasks: list[Task]) -> Iterator[str]:
+    """What the store lacks, with each name that would be tried. No archive is asked."""
+    lacking = set()
+    for task in tasks:
+        for ladder in task.ladders:
+            listed = False
+            for choice in task.choices(ladder):
+                absent = [want for want in choice.wants(task.station) if not task.entries(want)]
+                if not absent:
+                    break
+                for want in (want for want in absent if want not in lacking):
+                    yield f"{'failing that, ' if listed else 'would fetch '}{want}"
+                    if choice.expected or not listed:
+                        yield from (f"    {url}" for url in choice.names(want))
+                lacking.update(absent)
+                listed = True
+    yield "Nothing was fetched." if lacking else "The store lacks nothing."

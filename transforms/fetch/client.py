@@ -1,0 +1,102 @@
+"""Retries, back-off, and knowing when to leave a host alone."""
+
+import random
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from slipmend.transforms.fetch.buckets import BucketReader
+from slipmend.transforms.fetch.faults import FetchError, LoginError, PassingError
+from slipmend.transforms.fetch.tasks import Manners
+from slipmend.transforms.fetch.web import WebReader
+
+# A host that asks for a longer rest is left to the next run.
+MAX_PAUSE_S = 300.0
+# With no good answer from a host in between, this many files given up end the run's work on one station there, and
+# this many stations end all work there. An outage then costs minutes, not hours.
+MAX_FAULTS_A_STATION = 3
+MAX_FAULTY_STATIONS = 8
+
+
+@dataclass
+class _Host:
+    quiet_until_s: float = 0.0
+    faults: Counter[str] = field(default_factory=Counter)
+    last_cause: str = ""
+
+
+def host_of(url: str) -> str:
+    return urlsplit(url).netloc
+
+
+class Client:
+    """Shared by a worker's threads, each of which makes one request at a time. None stands for an absent file."""
+
+    def __init__(self, manners: Manners) -> None:
+        self._manners = manners
+        self._hosts: dict[str, _Host] = defaultdict(_Host)
+        self._readers: dict[int, WebReader] = {}
+
+    def close(self) -> None:
+        for reader in self._readers.values():
+            reader.close()
+
+    def version(self, url: str, anonymous: bool, station: str) -> str | None:
+        return self._persist(url, station, lambda: self._reader(url, anonymous).version(url))
+
+    def download(self, url: str, anonymous: bool, station: str, target: Path) -> str | None:
+        """Writes `target` and returns the file's version."""
+
+        def attempt() -> str:
+            with target.open("wb") as sink:
+                return self._reader(url, anonymous).download(url, sink)
+
+        return self._persist(url, station, attempt)
+
+    def _reader(self, url: str, anonymous: bool) -> WebReader | BucketReader:
+        if not url.lower().startswith(("http://", "https://")):
+            return BucketReader(anonymous)
+        if threading.get_ident() not in self._readers:
+            self._readers[threading.get_ident()] = WebReader(self._manners.timeout_s)
+        return self._readers[threading.get_ident()]
+
+    def _persist(self, url: str, station: str, attempt: Callable[[], str]) -> str | None:
+        host = self._hosts[host_of(url)]
+        if host.faults[station] >= MAX_FAULTS_A_STATION or len(host.faults) >= MAX_FAULTY_STATIONS:
+            raise FetchError(f"not asked for, as the requests before it failed: {host.last_cause}")
+        try:
+            answer: str | None = self._retry(host, attempt)
+        except FileNotFoundError:
+            answer = None
+        except (PassingError, LoginError) as error:
+            host.faults[station] += 1
+            host.last_cause = str(error)
+            raise
+        host.faults.clear()
+        return answer
+
+    def _retry(self, host: _Host, attempt: Callable[[], str]) -> str:
+        tries = 0
+        while True:
+            _wait_for(host)
+            tries += 1
+            try:
+                return attempt()
+            except PassingError as error:
+                if error.retry_after_s is not None:
+                    host.quiet_until_s = max(host.quiet_until_s, time.monotonic() + error.retry_after_s)
+                if tries == self._manners.attempts:
+                    raise PassingError(f"{error} (attempts: {tries}). The next run asks again.") from None
+            # The random part keeps threads, and other users' hourly runs, from coming back in step.
+            time.sleep(min(MAX_PAUSE_S, self._manners.retry_pause_s * 2 ** (tries - 1) * random.uniform(1, 1.5)))
+
+
+def _wait_for(host: _Host) -> None:
+    while (rest_s := host.quiet_until_s - time.monotonic()) > 0:
+        if rest_s > MAX_PAUSE_S:
+            raise FetchError(f"the server asked for a rest of over {MAX_PAUSE_S:.0f} s (Retry-After). Run again later.")
+        time.sleep(rest_s)

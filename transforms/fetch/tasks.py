@@ -1,0 +1,127 @@
+"""What a run asks of the archives, and what comes of it."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from slipmend.formats.catalogue import Entry
+from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, SECOND_NS, WEEK_NS, iso, utc_to_gps
+from slipmend.transforms.fetch.templates import Template, fields_of
+
+HOUR_NS = 3600 * SECOND_NS
+
+
+@dataclass(frozen=True)
+class Product:
+    """A series of files. Its name in PRODUCTS is also the key of its templates."""
+
+    title: str
+    kind: str
+    period_ns: int  # that one file covers; 0 for a file with no date
+    grade: str = ""
+    is_tar: bool = False
+
+
+PRODUCTS = {
+    "daily": Product("daily observations", "observations", DAY_NS),
+    "hourly": Product("hourly observations", "observations", HOUR_NS),
+    "highrate": Product("high-rate observations", "observations", HOUR_NS // 4),
+    "highrate_tar": Product("packed high-rate observations", "observations", DAY_NS, is_tar=True),
+    "broadcast": Product("broadcast orbits", "navigation", DAY_NS),
+    "broadcast_gps": Product("GPS broadcast orbits", "navigation", DAY_NS),
+    "broadcast_glonass": Product("GLONASS broadcast orbits", "navigation", DAY_NS),
+    "multi_gnss": Product("final multi-GNSS orbits", "sp3", DAY_NS, "final"),
+    "final": Product("final orbits", "sp3", DAY_NS, "final"),
+    "rapid": Product("rapid orbits", "sp3", DAY_NS, "rapid"),
+    "ultra_rapid": Product("ultra-rapid orbits", "sp3", 2 * DAY_NS, "ultra-rapid"),
+    "sinex_daily": Product("daily coordinates", "sinex", DAY_NS),
+    "sinex_weekly": Product("weekly coordinates", "sinex", WEEK_NS),
+    "coordinate_sheet": Product("coordinate sheet", "coordinates", 0),
+}
+
+
+@dataclass(frozen=True)
+class Want:
+    """One file, under whichever name an archive has it."""
+
+    product: str
+    station: str
+    start_ns: int
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + PRODUCTS[self.product].period_ns
+
+    def __str__(self) -> str:
+        product = PRODUCTS[self.product]
+        when = iso(self.start_ns, "m" if product.period_ns % DAY_NS or self.start_ns % DAY_NS else "D")
+        return " ".join(filter(None, (self.station, product.title, when if product.period_ns else "")))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One way to meet a need: `count` successive files of one product."""
+
+    product: str
+    templates: tuple[Template, ...]
+    start_ns: int
+    count: int = 1
+    expected: bool = True  # whether its absence is worth a line in the report
+
+    def wants(self, station: str) -> Iterator[Want]:
+        period_ns = PRODUCTS[self.product].period_ns
+        return (Want(self.product, station, self.start_ns + index * period_ns) for index in range(self.count))
+
+    def names(self, want: Want) -> dict[str, Template]:
+        """The URLs to try, in order, each with its template."""
+        fields = fields_of(want.station, want.start_ns)
+        return {url: template for template in self.templates for url in template.urls(fields)}
+
+
+# A need, such as a day's orbits, as choices from the best down. The first that can be had in full ends the search.
+Ladder = tuple[Choice, ...]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Needs that may share files, and so are met one after another."""
+
+    station: str  # empty for orbits and network solutions
+    ladders: tuple[Ladder, ...]
+    held: dict[tuple[str, int], list[Entry]]  # what the store has of them, by product and start
+
+    def entries(self, want: Want) -> list[Entry]:
+        return self.held.get((want.product, want.start_ns), [])
+
+    def choices(self, ladder: Ladder) -> Iterator[Choice]:
+        """The ladder, less a tar file whose members the store already has one by one."""
+        for choice in ladder:
+            members = [want for other in ladder if other.product == "highrate" for want in other.wants(self.station)]
+            if not (PRODUCTS[choice.product].is_tar and members and all(map(self.entries, members))):
+                yield choice
+
+
+Status = Literal["new", "replaced", "unchanged", "missing", "failed"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Status
+    what: str
+    detail: str = ""  # the path in the store, or the cause and the cure
+
+
+@dataclass(frozen=True)
+class Manners:
+    """How hard an archive is pressed."""
+
+    connections: int
+    timeout_s: float
+    attempts: int
+    retry_pause_s: float
+    recheck_days: float | None
+
+
+def now_ns() -> int:
+    return int(utc_to_gps(time.time_ns() - GPS_EPOCH_UNIX_NS))
