@@ -16,6 +16,7 @@ Result = TypeVar("Result")
 
 ATTEMPTS = 4
 FIRST_PAUSE_S = 0.25
+THREADS = 16  # for many small requests, whose time is nearly all waiting
 # Arrow's dataset reader passes over names that start with a dot, so a write in progress is never read.
 PARTIAL_PREFIX = ".slipmend-partial-"
 
@@ -82,6 +83,10 @@ def exists(url: str) -> bool:
     return (
         _remote(url, "read", lambda system, path: system.exists(path)) if is_url(url) else os.path.exists(_local(url))
     )
+
+
+def is_folder(url: str) -> bool:
+    return _remote(url, "read", lambda system, path: system.isdir(path)) if is_url(url) else os.path.isdir(_local(url))
 
 
 def size(url: str) -> int:

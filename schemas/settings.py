@@ -15,9 +15,21 @@ class Settings:
     use_imu: bool = True
     rate_hz: float | None = None
     outputs: tuple[str, ...] = OUTPUTS
+    exports: tuple[str, ...] = ()
     elevation_mask_deg: float = 10.0
     rounding_relax_m: float = 0.5
     max_references: int = 3
     # These two change how the work is cut, never the result.
     block_s: float = 600.0
     window_s: float = 600.0
+    # With live data only.
+    patience_s: float = 30.0  # how long a silent source holds up the others
+    idle_s: float = 600.0  # how long a silent vehicle's state is kept
+
+    @property
+    def block_ns(self) -> int:
+        return round(self.block_s * 1e9)
+
+    @property
+    def window_ns(self) -> int:
+        return round(self.window_s * 1e9)

@@ -1,0 +1,70 @@
+"""The output folder. Each file is claimed before it is written, so a later run removes all of them and no others."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from slipmend.formats import storage
+from slipmend.schemas.faults import InputError
+
+SUMMARY = "summary.json"
+CLAIMS = ".slipmend"
+CLAIM_VERSION = 1
+
+_PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+
+
+def file_stem(owner: str) -> str:
+    """A name that is safe on any storage. A plain id stays as it is; any other gets a digest, so that none collide."""
+    if _PLAIN.fullmatch(owner):
+        return owner
+    readable = re.sub(r"[^A-Za-z0-9]+", "-", owner).strip("-")[:40] or "id"
+    return f"{readable}~{hashlib.sha256(owner.encode(errors='backslashreplace')).hexdigest()[:12]}"
+
+
+@dataclass(frozen=True)
+class OutputFolder:
+    url: str
+
+    def write(self, claim: str, files: Mapping[str, bytes]) -> None:
+        """Writes files under their relative names. `claim` follows from the data, so that a retry overwrites."""
+        if files:
+            record = {"format_version": CLAIM_VERSION, "files": sorted(files)}
+            storage.write_bytes(storage.join(self.url, CLAIMS, f"{claim}.json"), json.dumps(record).encode())
+        for name, data in files.items():
+            storage.write_bytes(storage.join(self.url, name), data)
+
+    def write_json(self, name: str, content: Any) -> None:
+        self.write(name, {name: json.dumps(content, indent=2, allow_nan=False).encode() + b"\n"})
+
+    def read_json(self, name: str) -> Any:
+        """None if the file is absent."""
+        try:
+            return json.loads(storage.read_bytes(storage.join(self.url, name)))
+        except storage.MissingFileError:
+            return None
+
+    def clear(self, inputs: Iterable[str] = ()) -> None:
+        """Removes what earlier runs wrote. The summary goes first, and the claims last, in case this is cut short."""
+        present = set(storage.list_files(self.url))
+        partial = {url for url in present if url.rsplit("/", 1)[-1].startswith(storage.PARTIAL_PREFIX)}
+        claims = {url for url in present - partial if url.startswith(storage.join(self.url, CLAIMS, ""))}
+        with ThreadPoolExecutor(storage.THREADS) as pool:
+            claimed = {storage.join(self.url, name) for names in pool.map(_claimed, claims) for name in names}
+            for url in sorted(claimed & {storage.absolute(url) for url in inputs}):
+                raise InputError(f"{url}: this input is an earlier run's output, and would be lost. Use another --out.")
+            storage.remove(storage.join(self.url, SUMMARY))
+            for stage in (claimed & present | partial, claims):
+                list(pool.map(storage.remove, stage))
+
+
+def _claimed(url: str) -> list[str]:
+    try:
+        return [str(name) for name in json.loads(storage.read_bytes(url))["files"]]
+    except (ValueError, KeyError, TypeError):
+        cure = "Remove the old results by hand, or use another --out."
+        raise InputError(f"{url}: this list of an earlier run's files is damaged. {cure}") from None
