@@ -1,0 +1,47 @@
+"""How far live data is whole. Sources are heard from at their own pace, and one that falls silent is left behind."""
+
+from dataclasses import dataclass, field
+
+from slipmend.schemas.time import SECOND_NS, START_NS
+
+
+@dataclass
+class Stretch:
+    """The span that one file covers so far."""
+
+    first_ns: int
+    last_ns: int
+    step_ns: int
+    seen_s: float
+
+
+@dataclass
+class Feed:
+    """One kind of data from one receiver. Times in seconds are the wall clock's."""
+
+    leads: bool  # a vehicle's GNSS: only this can leave others behind
+    heard_s: float
+    whole_ns: int = START_NS
+    ahead: dict[str, Stretch] = field(default_factory=dict)
+
+    def extend(self, url: str, first_ns: int, last_ns: int, step_ns: int, now_s: float) -> None:
+        stretch = self.ahead.setdefault(url, Stretch(first_ns, last_ns, step_ns, now_s))
+        stretch.last_ns, self.heard_s = last_ns, now_s
+
+    def settle(self, now_s: float, patience_s: float) -> None:
+        """A hole before a file may be a file that is still on its way, so it is crossed only after a wait."""
+        for url, stretch in sorted(self.ahead.items(), key=lambda item: item[1].first_ns):
+            adjoins = stretch.first_ns <= self.whole_ns + max(2 * stretch.step_ns, 2 * SECOND_NS)
+            if not (adjoins or self.whole_ns == START_NS or now_s - stretch.seen_s >= patience_s):
+                return
+            self.whole_ns = max(self.whole_ns, self.ahead.pop(url).last_ns)
+
+
+def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float) -> int:
+    """The slowest feed's time; but a silent feed holds the others back by `patience_s` of data at most."""
+    for feed in feeds:
+        feed.settle(now_s, patience_s)
+    leader_ns = max((feed.whole_ns for feed in feeds if feed.leads), default=START_NS)
+    floor_ns = leader_ns - round(patience_s * SECOND_NS)
+    holds_ns = (feed.whole_ns if now_s - feed.heard_s < patience_s else max(feed.whole_ns, floor_ns) for feed in feeds)
+    return min(holds_ns, default=START_NS)

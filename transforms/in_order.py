@@ -1,0 +1,77 @@
+"""The stateful DoFn of the later stages. They count legs, since runners hold the watermark differently."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
+
+import apache_beam as beam
+from apache_beam.coders import PickleCoder
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+
+from slipmend.schemas.elements import Leg
+from slipmend.transforms.event_time import END_OF_DATA
+
+
+class Stage(Protocol):
+    """What is kept in state. It must pickle."""
+
+    def take(self, items: Sequence[Any]) -> Iterator[Any]: ...
+
+    @property
+    def is_over(self) -> bool: ...
+
+
+class Sequencer:
+    """Hands out legs by number, whatever the order in which they come."""
+
+    def __init__(self) -> None:
+        self._next = 0
+        self._waiting: dict[int, Any] = {}
+        self.is_over = False
+
+    def in_order(self, legs: Sequence[Leg]) -> Iterator[Any]:
+        self._waiting |= {leg.number: leg for leg in legs}
+        while self._next in self._waiting:
+            leg = self._waiting.pop(self._next)
+            self._next += 1
+            self.is_over = leg.is_last
+            yield leg
+
+
+class KeepStage(beam.DoFn):
+    """Takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state."""
+
+    INBOX = BagStateSpec("inbox", PickleCoder())
+    STAGE = ReadModifyWriteStateSpec("stage", PickleCoder())
+    TIMER = TimerSpec("drain", beam.TimeDomain.WATERMARK)
+
+    def __init__(self, start: Callable[[], Stage], live: bool) -> None:
+        super().__init__()
+        self._start, self._live = start, live
+
+    def process(
+        self,
+        element: tuple[str, Any],
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        kept: Any = beam.DoFn.StateParam(STAGE),
+        timer: Any = beam.DoFn.TimerParam(TIMER),
+    ) -> Iterator[Any]:
+        if self._live:
+            yield from self._take([element[1]], kept)
+        else:
+            inbox.add(element[1])
+            timer.set(END_OF_DATA)
+
+    @on_timer(TIMER)
+    def drain(self, inbox: Any = beam.DoFn.StateParam(INBOX), kept: Any = beam.DoFn.StateParam(STAGE)) -> Iterator[Any]:
+        items = list(inbox.read())
+        inbox.clear()
+        if items:
+            yield from self._take(items, kept)
+
+    def _take(self, items: Sequence[Any], kept: Any) -> Iterator[Any]:
+        stage = kept.read() or self._start()
+        yield from stage.take(items)
+        if stage.is_over:
+            kept.clear()
+        else:
+            kept.write(stage)

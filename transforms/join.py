@@ -1,0 +1,121 @@
+"""Join: each vehicle's window, with its Δx and DP, meets its references' phases of the same time.
+
+A window asks its own references, and each always answers, if only with nothing. So it is a left join, its size
+follows the vehicles and not vehicles × stations, and no window waits on a station that has fallen silent.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.schemas.elements import Loan, StationLeg, StationSite, VehicleLeg
+from slipmend.schemas.phases import REFERENCE_REACH_NS
+from slipmend.schemas.positions import Site
+from slipmend.schemas.time import SECOND_NS, START_NS
+from slipmend.transforms.context import Context
+from slipmend.transforms.counters import count
+from slipmend.transforms.gather import Gather, heading, part
+from slipmend.transforms.in_order import KeepStage, Sequencer
+from slipmend.transforms.keys import Keyed, key_by, spread
+
+# How long a live station's phases are kept. A vehicle's first windows come late: they wait for its calibration.
+STATION_MEMORY_NS = 1800 * SECOND_NS
+
+
+@dataclass(frozen=True)
+class Request:
+    window: str
+    start_ns: int
+    end_ns: int
+
+
+class Join(beam.PTransform):
+    """Takes (`VehicleLeg`s, the stations' `StationLeg`s and `StationSite`s), and gives the legs with their `loans`."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__()
+        self.live = context.live
+
+    def expand(self, inputs: Any) -> Any:
+        legs, stations = inputs
+        requests = legs | "Ask" >> spread(_requests)
+        holdings = stations | "ByStation" >> key_by(_station_of)
+        lend = KeepStage(partial(Lender, self.live), self.live)
+        loans = (
+            (requests, holdings) | "AtStation" >> beam.Flatten() | "Lend" >> beam.ParDo(lend).with_output_types(Keyed)
+        )
+        windows = legs | "ByWindow" >> spread(lambda leg: [heading(_window_of(leg), leg, len(_lenders(leg)))])
+        return (windows, loans) | "AtWindow" >> beam.Flatten() | "Gather" >> beam.ParDo(Gather()) | beam.Map(_bundle)
+
+
+class Lender:
+    """One station's repaired phases, and the windows that wait for them."""
+
+    is_over = False  # A request may always come yet.
+
+    def __init__(self, live: bool) -> None:
+        self._live = live
+        self._sequencer = Sequencer()
+        self._legs: list[StationLeg] = []
+        self._requests: list[Request] = []
+        self._station, self._done_ns = "", START_NS
+        self._site: Site | None = None
+        self._fault: str | None = None
+
+    def take(self, items: Sequence[StationLeg | StationSite | Request]) -> Iterator[Keyed]:
+        self._requests += [item for item in items if isinstance(item, Request)]
+        for surveyed in (item for item in items if isinstance(item, StationSite)):
+            self._site, self._fault = surveyed.site, self._fault or surveyed.remarks.fault
+        for leg in self._sequencer.in_order([item for item in items if isinstance(item, StationLeg)]):
+            self._keep(leg)
+        if self._station and (self._site or self._fault):
+            ready = [request for request in self._requests if request.end_ns <= self._done_ns]
+            self._requests = [request for request in self._requests if request.end_ns > self._done_ns]
+            yield from (part(request.window, self._loan(request)) for request in ready)
+        if self._live:
+            self._legs = [leg for leg in self._legs if leg.until_ns > self._oldest_wanted_ns()]
+
+    def _keep(self, leg: StationLeg) -> None:
+        self._station, self._done_ns, self._fault = leg.station.id, leg.until_ns, self._fault or leg.remarks.fault
+        if leg.station.marker_e_m:
+            self._site = Site(leg.station.marker_e_m)
+        if len(leg.epochs_ns):
+            self._legs.append(leg)
+
+    def _oldest_wanted_ns(self) -> int:
+        newest_ns = int(self._legs[-1].epochs_ns[-1])
+        return min([newest_ns - STATION_MEMORY_NS, *(request.start_ns for request in self._requests)])
+
+    def _loan(self, request: Request) -> Loan:
+        legs = [
+            leg for leg in self._legs if leg.epochs_ns[0] < request.end_ns and leg.epochs_ns[-1] >= request.start_ns
+        ]
+        return Loan(self._station, self._site, tuple((leg.number, leg.repaired) for leg in legs), self._fault)
+
+
+def _lenders(leg: VehicleLeg) -> tuple[str, ...]:
+    return leg.vehicle.references if leg.screened else ()
+
+
+def _requests(leg: VehicleLeg) -> Iterator[Keyed]:
+    count("windows_asked")
+    request = Request(_window_of(leg), leg.start_ns - REFERENCE_REACH_NS, leg.until_ns + REFERENCE_REACH_NS)
+    return ((station, request) for station in _lenders(leg))
+
+
+def _window_of(leg: VehicleLeg) -> str:
+    return f"{leg.run_key}/{leg.number}"
+
+
+def _station_of(element: StationLeg | StationSite) -> str:
+    return element.station.id if isinstance(element, StationLeg) else element.station
+
+
+def _bundle(contents: Sequence[VehicleLeg | Loan]) -> VehicleLeg:
+    count("windows_joined")
+    leg = next(content for content in contents if isinstance(content, VehicleLeg))
+    loans = {content.station: content for content in contents if isinstance(content, Loan)}
+    return replace(leg, loans=tuple(loans[station] for station in _lenders(leg)))

@@ -1,0 +1,121 @@
+"""Stations: each reference is screened and repaired once, for the whole fleet."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.navigation.slips.repairer import Repairer
+from slipmend.navigation.slips.screener import Screener
+from slipmend.schemas.elements import Block, Records, Remarks, StationLeg
+from slipmend.schemas.faults import Notice
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.job import Reference
+from slipmend.schemas.parcel import pack
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Repaired
+from slipmend.schemas.slips import Slips
+from slipmend.schemas.time import END_NS, START_NS
+from slipmend.transforms.backlog import Backlog
+from slipmend.transforms.context import Context
+from slipmend.transforms.counters import progress
+from slipmend.transforms.keys import Keyed, spread
+from slipmend.transforms.on_watermark import AdvanceOnWatermark
+from slipmend.transforms.remarks import Notebook
+
+
+@dataclass(frozen=True)
+class Call:
+    """A vehicle has data at this time, so the station must give word of it, even if it is silent."""
+
+    station: Reference
+    first_ns: int
+    watermark_ns: int
+
+
+class Stations(beam.PTransform):
+    """`Block`s in, `StationLeg`s out. With live data it needs the vehicles' blocks too."""
+
+    def __init__(self, context: Context, references: Sequence[Reference]) -> None:
+        super().__init__()
+        self.context, self.references = context, {reference.id: reference for reference in references}
+
+    def expand(self, blocks: Any) -> Any:
+        start = partial(_start, self.context)
+        advance = AdvanceOnWatermark(start, self.context.settings.window_ns, self.context.live)
+        keyed = blocks | "ByStation" >> spread(partial(_for_stations, self.references, self.context.live))
+        return keyed | "Advance" >> beam.ParDo(advance)
+
+
+class StationRun:
+    def __init__(self, context: Context, station: Reference) -> None:
+        self._context, self._station = context, station
+        settings = replace(context.settings, method="joint")
+        self._screener = Screener(settings, stationary=True, site_e_m=station.marker_e_m)
+        self._repairer = Repairer(settings, stationary=True)
+        self._backlog, self._notebook = Backlog(), Notebook()
+        self._done_ns = self._called_ns = START_NS
+        self._legs = 0
+        self.is_over = False
+
+    def advance(self, items: Sequence[Block | Call], until_ns: int) -> Iterator[StationLeg]:
+        blocks = sorted((item for item in items if isinstance(item, Block)), key=lambda block: block.source.url)
+        self._called_ns = max([self._called_ns, *(item.first_ns for item in items if isinstance(item, Call))])
+        for block in blocks:
+            self._notebook.add(_as_notice(block.remarks) if self._context.live else block.remarks)
+        if not self._notebook.fault:
+            with self._notebook.catching(f"reference {self._station.id}"):
+                for records, whole_ns in self._backlog.release(blocks, until_ns, self._context.settings.block_ns):
+                    yield self._step(records, whole_ns)
+        if self._notebook.fault and not self.is_over:
+            yield self._leg(Slips.empty(), Repaired.empty(), END_NS)
+
+    def next_due_ns(self) -> int | None:
+        settings = self._context.settings
+        needed_ns = self._called_ns + settings.block_ns + settings.window_ns + REFERENCE_REACH_NS
+        is_owing = self._done_ns <= max(needed_ns, self._backlog.newest_ns)
+        return self._backlog.until_ns + settings.window_ns if is_owing else None
+
+    def _step(self, records: Records, until_ns: int) -> StationLeg:
+        sky, warn = self._context.products.sky(), self._notebook.warn
+        screened = self._screener.step(records.observations, sky, until_ns, warn)
+        slips, repaired = self._repairer.step(screened, Inertial.empty(), {}, sky, self._screener.done_ns, warn)
+        progress(self._station.id, "repaired", until_ns)
+        return self._leg(slips, repaired, self._repairer.done_ns)
+
+    def _leg(self, slips: Slips, repaired: Repaired, done_ns: int) -> StationLeg:
+        self._notebook.add(Remarks(late_records=self._backlog.take_late_records()))
+        leg = StationLeg(
+            station=self._station,
+            number=self._legs,
+            until_ns=done_ns,
+            epochs_ns=repaired.fixes.time_ns,
+            repaired=pack(repaired),
+            slips=slips,
+            remarks=self._notebook.tear_off(),
+        )
+        self._legs, self._done_ns, self.is_over = self._legs + 1, done_ns, leg.is_last
+        return leg
+
+
+def _for_stations(references: dict[str, Reference], live: bool, block: Block) -> Iterator[Keyed]:
+    owner = block.source.owner
+    if isinstance(owner, Reference):
+        yield owner.id, block
+    elif live and block.records and block.source.kind == "observations":
+        yield from ((name, Call(references[name], block.first_ns, block.watermark_ns)) for name in owner.references)
+
+
+def _start(context: Context, items: Sequence[Block | Call]) -> StationRun:
+    station = items[0].source.owner if isinstance(items[0], Block) else items[0].station
+    assert isinstance(station, Reference)
+    return StationRun(context, station)
+
+
+def _as_notice(remarks: Remarks) -> Remarks:
+    """With live data, a station's bad file must not end the whole fleet's run."""
+    if not remarks.fault:
+        return remarks
+    notice = Notice("bad_reference_file", remarks.fault, "Its epochs were repaired without this reference.")
+    return replace(remarks, fault=None, notices=remarks.notices | {notice})

@@ -1,0 +1,68 @@
+"""Summarise: once every vehicle and station has an outcome, the report is written, and `summary.json` last of all."""
+
+import importlib.metadata
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.formats import arrow
+from slipmend.formats.output_folder import SUMMARY, OutputFolder
+from slipmend.schemas.faults import Notice
+from slipmend.schemas.outcome import Outcome
+from slipmend.schemas.outputs import FORMAT_VERSION, SCHEMAS
+from slipmend.transforms.context import Context
+from slipmend.transforms.gather import Gather, heading, part
+from slipmend.transforms.keys import spread
+
+# No id gives this name.
+_NO_ROWS = "~schema.arrow"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The start and the end of one job's output."""
+
+    job: str
+    context: Context
+    folder: OutputFolder
+    notices: tuple[Notice, ...]
+
+    def begin(self) -> None:
+        """A file with no rows in each table, so that a table opens even if nothing is ever found for it."""
+        names = [name for name in SCHEMAS if self.context.wants(name)]
+        self.folder.write(
+            "schemas", {f"{name}/{_NO_ROWS}": arrow.file_bytes(arrow.empty_table(name)) for name in names}
+        )
+
+    def finish(self, outcomes: Sequence[Outcome]) -> None:
+        outcomes = sorted(outcomes, key=lambda outcome: outcome.id)
+        content = {
+            "format_version": FORMAT_VERSION,
+            "slipmend_version": importlib.metadata.version("slipmend"),
+            "job": self.job,
+            "settings": asdict(self.context.settings),
+            "warnings": [asdict(notice) for notice in sorted(set(self.notices))],
+            "vehicles": {outcome.id: outcome.entry() for outcome in outcomes if outcome.kind == "vehicles"},
+            "stations": {outcome.id: outcome.entry() for outcome in outcomes if outcome.kind == "stations"},
+        }
+        self.folder.write_json(SUMMARY, content)
+
+
+class Summarise(beam.PTransform):
+    """Takes several collections of `Outcome`s. If a runner lost even one, there is no summary."""
+
+    def __init__(self, summary: Summary, expected: int) -> None:
+        super().__init__()
+        self.summary, self.expected = summary, expected
+
+    def expand(self, collections: Any) -> Any:
+        parts = collections | "All" >> beam.Flatten() | spread(lambda outcome: [part(SUMMARY, outcome)])
+        total = parts.pipeline | beam.Create([self.expected]) | "Total" >> spread(lambda n: [heading(SUMMARY, None, n)])
+        return (
+            (parts, total)
+            | beam.Flatten()
+            | "Gather" >> beam.ParDo(Gather())
+            | "Finish" >> beam.Map(lambda contents, summary: summary.finish(list(filter(None, contents))), self.summary)
+        )

@@ -1,0 +1,112 @@
+"""Turns files that appear and grow into blocks and a watermark. It has no clock and no runner of its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from slipmend.formats import storage
+from slipmend.schemas.elements import Block, Remarks
+from slipmend.schemas.faults import InputError, Notice
+from slipmend.schemas.job import Source, Vehicle
+from slipmend.schemas.time import END_NS, START_NS
+from slipmend.transforms.context import Context
+from slipmend.transforms.frontier import Feed, whole_until_ns
+from slipmend.transforms.read import cut_into_blocks, read_records
+from slipmend.transforms.remarks import Notebook
+
+# A file that grows at every look is still read this often.
+_LONGEST_WAIT_S = 5.0
+
+
+class Listing(Protocol):
+    def sources(self, is_final: bool) -> list[Source]:
+        """The files that can be read now. A feed with none has one source with no URL."""
+
+
+@dataclass
+class WatchedFile:
+    size: int
+    changed_s: float
+    read_s: float
+    read_size: int = -1
+    given_ns: int = START_NS  # its rows before this have been given out
+    remarks: Remarks = Remarks()  # held back: a half-written file looks damaged
+
+
+class Watcher:
+    """It pickles, and holds no data: a few numbers a file."""
+
+    def __init__(self, listing: Listing, context: Context) -> None:
+        self._listing, self._context = listing, context
+        self._files: dict[tuple[str, str], WatchedFile] = {}
+        self._feeds: dict[tuple[str, str, str], Feed] = {}
+        self._orbits: Feed | None = None
+        self.watermark_ns = START_NS
+
+    def poll(self, now_s: float, *, is_final: bool = False) -> list[Block]:
+        """The new blocks. None begins before the watermark that the previous call left."""
+        blocks = [block for source in self._listing.sources(is_final) for block in self._look(source, now_s, is_final)]
+        settings = self._context.settings
+        whole_ns = whole_until_ns([*self._feeds.values(), *self._orbit_feed(now_s)], now_s, settings.patience_s)
+        if whole_ns > 0:
+            self.watermark_ns = max(self.watermark_ns, whole_ns // settings.window_ns * settings.window_ns)
+        return [replace(block, watermark_ns=self.watermark_ns) for block in blocks]
+
+    def _look(self, source: Source, now_s: float, is_final: bool) -> Iterator[Block]:
+        leads = isinstance(source.owner, Vehicle) and source.kind != "imu"
+        feed = self._feeds.setdefault((type(source.owner).__name__, source.owner.id, source.kind), Feed(leads, now_s))
+        try:
+            size = storage.size(source.url) if source.url else 0
+        except InputError:  # Renamed since it was listed, or the storage is down: the next look will tell.
+            return
+        if not size:
+            return
+        file = self._files.setdefault((source.owner.id, source.url), WatchedFile(-1, now_s, now_s))
+        is_steady = size == file.size or is_final
+        if size != file.size:
+            file.size, file.changed_s = size, now_s
+        if size != file.read_size and (is_steady or now_s - file.read_s >= _LONGEST_WAIT_S):
+            file.read_s, file.read_size = now_s, size if is_steady else -1
+            yield from self._read(source, file, feed, now_s, is_steady)
+        if file.remarks != Remarks() and (is_final or now_s - file.changed_s >= self._context.settings.patience_s):
+            yield Block(source, self.watermark_ns, remarks=file.remarks)
+            file.remarks = Remarks()
+
+    def _read(self, source: Source, file: WatchedFile, feed: Feed, now_s: float, is_steady: bool) -> Iterator[Block]:
+        notebook, pieces = Notebook(), []
+        if feed.whole_ns > 0:  # A run may last for weeks, so the date of its start will not do.
+            source = replace(source, near_ns=max(feed.whole_ns, self.watermark_ns))
+        with notebook.catching():
+            for chunk in read_records(source, self._context.settings.systems, notebook.warn):
+                pieces.append(chunk.between(file.given_ns, END_NS))
+        file.remarks = notebook.tear_off()
+        times_ns = np.unique(np.concatenate([[START_NS], *(t.time_ns for p in pieces for t in p.timelines())]))[1:]
+        times_ns = times_ns if is_steady else times_ns[:-1]  # The last record may be half written.
+        if not len(times_ns):
+            return
+        file.given_ns = int(times_ns[-1]) + 1
+        step_ns = int(np.median(np.diff(times_ns))) if len(times_ns) > 1 else 0
+        feed.extend(source.url, int(times_ns[0]), int(times_ns[-1]), step_ns, now_s)
+        if late := int((times_ns < self.watermark_ns).sum()):
+            yield Block(source, self.watermark_ns, remarks=_late_remarks(source, late))
+        for piece in pieces:
+            on_time = piece.between(self.watermark_ns, file.given_ns)
+            yield from cut_into_blocks(source, on_time, self._context.settings.block_ns)
+
+    def _orbit_feed(self, now_s: float) -> list[Feed]:
+        """Orbits that come a little after the observations are waited for, like any other source."""
+        if not self._context.products.watched:
+            return []
+        self._orbits = self._orbits or Feed(False, now_s)
+        span_ns = self._context.products.sky().span_ns
+        if span_ns and span_ns[1] > self._orbits.whole_ns:
+            self._orbits.whole_ns, self._orbits.heard_s = span_ns[1], now_s
+        return [self._orbits]
+
+
+def _late_remarks(source: Source, records: int) -> Remarks:
+    message = f"{source.url}: some records came after their time had been processed, and were left out."
+    notice = Notice("late_data", message, "Raise `patience_s`, or run the job again without --follow.")
+    return Remarks(frozenset([notice]), late_records=records)
