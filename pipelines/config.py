@@ -40,7 +40,7 @@ def load_config(url: str, struct_type: type[Config]) -> Config:
     try:
         return msgspec.convert(document, struct_type)
     except msgspec.ValidationError as error:
-        raise InputError(f"{url}: {_in_plain_words(str(error))}") from None
+        raise InputError(f"{url}: {in_plain_words(str(error))}") from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -92,7 +92,7 @@ def _check_keys(value: Any, shape: msgspec.inspect.Type, path: str, url: str) ->
             _check_keys(item, known[key], where, url)
 
 
-def _in_plain_words(message: str) -> str:
+def in_plain_words(message: str) -> str:
     cause, _, where = message.partition(" - at `$.")
     cause = cause.replace("Object missing required field", "missing key").replace(" | null", "")
     cause = re.sub(r"`([a-z| ]+)`(?!$)|(?<=got )`([a-z]+)`", _type_words, cause)

@@ -44,7 +44,7 @@ class _OptionChecker(argparse.ArgumentParser):
 def beam_options(words: list[str], own_options: tuple[str, ...] = ()) -> PipelineOptions:
     """Beam passes over options that it does not know; here they are errors. `own_options` serve as suggestions."""
     if words:
-        checker = _OptionChecker(add_help=False, allow_abbrev=False, conflict_handler="resolve")
+        checker: Any = _OptionChecker(add_help=False, allow_abbrev=False, conflict_handler="resolve")
         for name in _FLINK_OPTIONS:
             checker.add_argument(name)
         for group in PipelineOptions.__subclasses__():
@@ -61,7 +61,7 @@ def is_in_process(options: PipelineOptions) -> bool:
     return _runner_name(options) in _IN_PROCESS
 
 
-def execute(build: Callable[[beam.Pipeline], None], options: PipelineOptions) -> Any:
+def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) -> Any:
     """Builds a pipeline, runs it to its end, and returns Beam's result."""
     with tempfile.TemporaryDirectory(prefix="slipmend-") as folder:
         options = _with_package(options, folder)
@@ -77,12 +77,13 @@ def execute(build: Callable[[beam.Pipeline], None], options: PipelineOptions) ->
         return result
 
 
+def is_dry_run(options: PipelineOptions) -> bool:
+    return _is_dataflow(options) and bool(options.get_all_options().get("dry_run"))
+
+
 def only_submits(options: PipelineOptions) -> bool:
     """Whether the launcher merely describes the job: a dry run, or a template's launch."""
-    if not _is_dataflow(options):
-        return False
-    given = options.get_all_options()
-    return bool(given.get("dry_run") or given.get("template_location"))
+    return is_dry_run(options) or (_is_dataflow(options) and bool(options.get_all_options().get("template_location")))
 
 
 def _runner_name(options: PipelineOptions) -> str:

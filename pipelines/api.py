@@ -1,0 +1,92 @@
+"""slipmend's Python API. What is listed in `__all__` stays as it is in every later release; all else may change."""
+
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.formats.inspect import inspect_file
+from slipmend.pipelines.follow import follow_job
+from slipmend.pipelines.job_file import load_job
+from slipmend.pipelines.plan import make_plan
+from slipmend.pipelines.run import run_job
+from slipmend.pipelines.runner import beam_options
+from slipmend.schemas.elements import Drive
+from slipmend.schemas.faults import InputError
+from slipmend.transforms.mend import Mend
+from slipmend.transforms.read import Read
+from slipmend.transforms.write import drive_tables
+
+__all__ = ["InputError", "ProcessJob", "demo", "evaluate", "follow", "ingest", "inspect", "run"]
+
+Location = str | os.PathLike[str]
+
+
+def run(
+    job: Location, out: Location, *, beam_args: Sequence[str] = (), workers: int | None = None, **settings: Any
+) -> dict[str, Any] | None:
+    """`slipmend run`. Keywords are keys of `[settings]`. Returns the summary, or None after a dry run."""
+    return run_job(load_job(os.fspath(job), settings), os.fspath(out), beam_options(list(beam_args)), workers)
+
+
+def follow(
+    job: Location, out: Location, *, stop: threading.Event | None = None, beam_args: Sequence[str] = (), **settings: Any
+) -> dict[str, Any] | None:
+    """`slipmend run --follow`. On this machine it returns the summary once `stop` is set."""
+    return follow_job(
+        load_job(os.fspath(job), settings, live=True), os.fspath(out), beam_options(list(beam_args)), stop
+    )
+
+
+def demo(out: Location, *, beam_args: Sequence[str] = ()) -> str:
+    """`slipmend demo`. Returns the comparison with the simulated truth, as text."""
+    from slipmend.pipelines.demo import run_demo
+
+    return run_demo(os.fspath(out), beam_options(list(beam_args)))[1]
+
+
+def evaluate(
+    job: Location, out: Location, *, gaps: Sequence[float] | None = None, beam_args: Sequence[str] = (), **settings: Any
+) -> int:
+    """`slipmend evaluate`. Returns its exit status."""
+    from slipmend.pipelines.evaluate import command
+
+    return command.evaluate(load_job(os.fspath(job), settings), os.fspath(out), gaps, beam_options(list(beam_args)))
+
+
+def inspect(file: Location) -> dict[str, Any]:
+    """`slipmend inspect --json`."""
+    return inspect_file(os.fspath(file))
+
+
+def ingest(plan: Location, *, dry_run: bool = False, beam_args: Sequence[str] = ()) -> int:
+    """`slipmend ingest`. Returns its exit status."""
+    from slipmend.pipelines.ingest import command
+
+    return command.ingest(os.fspath(plan), dry_run=dry_run, beam_words=list(beam_args))
+
+
+class ProcessJob(beam.PTransform):
+    """A job inside your own pipeline. It writes nothing.
+
+    Gives a dict of collections. `slips`, `inertial` and `trajectory` hold a `pyarrow.Table` for each vehicle, and
+    `failures` a pair of vehicle and cause.
+    """
+
+    def __init__(self, job: Location, **settings: Any) -> None:
+        super().__init__()
+        self._plan = make_plan(load_job(os.fspath(job), settings))
+
+    def expand(self, pipeline: Any) -> dict[str, Any]:
+        context, names = self._plan.context, ("slips", "inertial", "trajectory", "failures")
+        blocks = pipeline | beam.Create(self._plan.sources) | Read(context.settings)
+        drives, _ = blocks | Mend(context, self._plan.references)
+        outputs = drives | "Tables" >> beam.FlatMap(_tagged).with_outputs(*names)
+        return {name: outputs[name] for name in names}
+
+
+def _tagged(drive: Drive) -> Iterator[Any]:
+    results = {"failures": (drive.vehicle.id, drive.remarks.fault)} if drive.remarks.fault else drive_tables(drive)
+    return (beam.pvalue.TaggedOutput(name, result) for name, result in results.items())

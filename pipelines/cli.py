@@ -1,0 +1,124 @@
+"""The `slipmend` command. Each subcommand imports what it needs, and no sooner."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from slipmend.pipelines import console
+from slipmend.pipelines.arguments import parser
+from slipmend.pipelines.startup import load_beam
+from slipmend.schemas.faults import InputError, Notice
+
+DONE, FAULT, SOME_FAILED, INTERRUPTED = 0, 2, 3, 130
+
+_SETTINGS = ("method", "systems", "use_imu", "rate_hz", "outputs", "exports")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # The matrices are small, so more threads only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        top = parser()
+        arguments, beam_words = top.parse_known_args(argv)
+        if arguments.version:
+            print(f"slipmend {importlib.metadata.version('slipmend')}")
+            return DONE
+        if arguments.command is None:
+            top.error("a command is needed: demo, run, evaluate, inspect or ingest")
+        console.set_up_logging(arguments.verbose)
+        return _COMMANDS[arguments.command](arguments, beam_words)
+    except InputError as error:
+        console.complain(f"error: {error}")
+        return FAULT
+    except KeyboardInterrupt:
+        console.complain("interrupted. Run the same command to start again.")
+        return INTERRUPTED
+
+
+def _run(arguments: argparse.Namespace, beam_words: list[str]) -> int:
+    job, options = _job(arguments, live=arguments.follow), _options(arguments, beam_words)
+    if arguments.follow:
+        from slipmend.pipelines.follow import follow_job
+
+        summary = follow_job(job, arguments.out, options)
+    else:
+        from slipmend.pipelines.run import run_job
+
+        summary = run_job(job, arguments.out, options, arguments.workers)
+    if summary is None:
+        print("The job graph is built. This launch does not run it.")
+        return DONE
+    if not arguments.follow:
+        console.print_troubles(summary)
+    console.print_findings(summary, arguments.out)
+    return _status(summary)
+
+
+def _demo(arguments: argparse.Namespace, beam_words: list[str]) -> int:
+    options = _options(arguments, beam_words)
+    from slipmend.pipelines.demo import run_demo
+
+    summary, comparison = run_demo(arguments.out, options)
+    console.print_troubles(summary)
+    print(comparison)
+    return _status(summary)
+
+
+def _evaluate(arguments: argparse.Namespace, beam_words: list[str]) -> int:
+    job, options = _job(arguments), _options(arguments, beam_words)
+    from slipmend.pipelines.evaluate.command import evaluate
+
+    return evaluate(job, arguments.out, arguments.gaps, options)
+
+
+def _inspect(arguments: argparse.Namespace, other_words: list[str]) -> int:
+    if other_words:
+        arguments.own.error(f"unknown option `{other_words[0]}`")
+    from slipmend.formats.inspect import inspect_file
+
+    def warn(notice: Notice) -> None:
+        console.complain(f"warning: {notice.message} {notice.cure}")
+
+    facts = inspect_file(arguments.file, warn=warn)
+    lines = (console.plain(f"{key + ':':12} {value}") for key, value in facts.items())
+    print(json.dumps(facts) if arguments.json else "\n".join(lines))
+    return DONE
+
+
+def _ingest(arguments: argparse.Namespace, beam_words: list[str]) -> int:
+    _options(arguments, beam_words)
+    from slipmend.pipelines.ingest.command import ingest
+
+    return ingest(arguments.plan, dry_run=arguments.dry_run, beam_words=beam_words)
+
+
+def _job(arguments: argparse.Namespace, *, live: bool = False) -> Any:
+    from slipmend.pipelines.job_file import load_job
+
+    return load_job(arguments.job, {key: getattr(arguments, key, None) for key in _SETTINGS}, live=live)
+
+
+def _options(arguments: argparse.Namespace, beam_words: list[str]) -> Any:
+    load_beam(bare=not beam_words)
+    from slipmend.pipelines.runner import beam_options
+
+    return beam_options(beam_words, tuple(arguments.own._option_string_actions))
+
+
+def _status(summary: dict[str, Any]) -> int:
+    if any(entry["error"] for entry in summary["stations"].values()):
+        return FAULT
+    return SOME_FAILED if any(entry["error"] for entry in summary["vehicles"].values()) else DONE
+
+
+_COMMANDS = {"run": _run, "demo": _demo, "evaluate": _evaluate, "inspect": _inspect, "ingest": _ingest}
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,46 @@
+"""What a job leaves out is taken from its store, by the drives' dates."""
+
+import glob
+from collections.abc import Sequence
+from dataclasses import replace
+
+from slipmend.pipelines.ingest.lookup import Store
+from slipmend.pipelines.job import Files, Job, ReferenceEntry
+from slipmend.pipelines.nearest import nearest
+from slipmend.pipelines.recording import Recording, Span, in_words
+from slipmend.schemas.faults import InputError
+from slipmend.transforms.products import ProductFiles
+
+_CURE = "Run `slipmend ingest` for those days"
+
+
+def add_from_store(job: Job, products: ProductFiles, drives: Sequence[Recording]) -> tuple[Job, ProductFiles]:
+    assert job.store
+    store, spans = Store(job.store), sorted({drive.span for drive in drives})
+    whole = spans[0][0], max(last_ns for _, last_ns in spans)
+    if not products.orbits:
+        products = replace(products, orbits=tuple(dict.fromkeys(url for span in spans for url in store.orbits(*span))))
+        if not products.orbits:
+            raise InputError(f"{job.store}: the store has no orbits for {in_words(whole)}. {_CURE}, or name `orbits`.")
+    entries = job.references or _nearest_in(store, job, products, drives)
+    return replace(job, references=tuple(_completed(entry, store, job, spans, whole) for entry in entries)), products
+
+
+def _nearest_in(
+    store: Store, job: Job, products: ProductFiles, drives: Sequence[Recording]
+) -> tuple[ReferenceEntry, ...]:
+    names: dict[str, None] = {}
+    for drive in drives:
+        place_e_m, stations_e_m = drive.locate(products.sky(), job.settings), store.stations(*drive.span)
+        names |= dict.fromkeys(nearest(place_e_m, stations_e_m, job.settings.max_references))
+    return tuple(ReferenceEntry(name, Files("store", "", ()), None) for name in names)
+
+
+def _completed(entry: ReferenceEntry, store: Store, job: Job, spans: Sequence[Span], whole: Span) -> ReferenceEntry:
+    if not entry.observations:
+        urls = dict.fromkeys(url for span in spans for url in store.observations(entry.id, *span))
+        if not urls:
+            cause = f"the store has no observations of {entry.id} for {in_words(whole)}"
+            raise InputError(f"{job.store}: {cause}. {_CURE} and that station, or name its `observations`.")
+        entry = replace(entry, observations=Files("store", "", tuple(map(glob.escape, urls))))
+    return replace(entry, marker_e_m=entry.marker_e_m or store.marker(entry.id, sum(whole) // 2))

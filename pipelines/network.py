@@ -1,0 +1,94 @@
+"""A job's references: checked against the drives, and shared out by distance."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from slipmend.formats.read import peek_observations
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.pipelines.job import Job
+from slipmend.pipelines.nearest import nearest
+from slipmend.pipelines.recording import Recording, in_words
+from slipmend.schemas.faults import InputError, Notice
+from slipmend.schemas.job import Reference, Source
+
+# A header's position is often metres off. Further than this, it or the job's is another station's.
+_HEADER_TOLERANCE_M = 1000.0
+
+
+class Network:
+    def __init__(self, job: Job, sky: Sky, drives: Sequence[Recording]) -> None:
+        self._job, self._sky = job, sky
+        self._entries = {entry.id: entry for entry in job.references}
+        self._near_ns = drives[0].start_ns if drives else None
+        self._recordings = {
+            entry.id: Recording(entry.observations.required(), self._near_ns) for entry in job.references
+        }
+        self._places: dict[str, Any] = {}
+        self.notices: list[Notice] = []
+        for name, recording in self._recordings.items():
+            span = recording.span  # This reads every file to its end, so a damaged one is found now.
+            if drives and not any(_overlaps(drive, span) for drive in drives):
+                raise self._no_overlap(name, drives[0])
+            self._places[name] = self._entries[name].marker_e_m or recording.locate(sky, job.settings)
+            self._compare_with_header(name)
+
+    def choose(self, drive: Recording, named: tuple[str, ...] | None) -> tuple[str, ...]:
+        """The references that the job names for this vehicle, or else the nearest of those that ran at the time."""
+        wanted = list(self._recordings) if named is None else named
+        usable = {name: self._places[name] for name in wanted if drive.overlaps(self._recordings[name].span)}
+        if wanted and not usable:
+            raise self._no_overlap(wanted[0], drive)
+        place_e_m = drive.locate(self._sky, self._job.settings) if len(usable) > 1 else None
+        return nearest(place_e_m, usable, len(usable) if named else self._job.settings.max_references)
+
+    def in_use(self, chosen: Collection[str]) -> tuple[tuple[Reference, ...], list[Source]]:
+        """The references, and their files. One that no vehicle and no survey uses is listed but not read."""
+        references = tuple(self._reference(name) for name in self._entries)
+        surveys = [(station.id, *station.surveyed_from) for station in references if station.marker_e_m is None]
+        used = {*chosen, *(name for names in surveys for name in names)}
+        sources = [
+            Source(station, "observations", url, self._near_ns)
+            for station in references
+            for url in (self._recordings[station.id].urls if station.id in used else [""])
+        ]
+        return references, sources
+
+    def _reference(self, name: str) -> Reference:
+        if self._entries[name].marker_e_m:
+            return Reference(name, self._entries[name].marker_e_m)
+        known = {
+            other: entry.marker_e_m
+            for other, entry in self._entries.items()
+            if entry.marker_e_m and self._recordings[name].overlaps(self._recordings[other].span)
+        }
+        if not known:
+            message = f"Reference {name} has no coordinates, and no other reference has any, so it is surveyed alone."
+            self.notices.append(
+                Notice("surveyed_alone", message, "Give it `position_ecef_m`: its error is in every track.")
+            )
+        return Reference(name, None, nearest(self._places[name], known, self._job.settings.max_references))
+
+    def _compare_with_header(self, name: str) -> None:
+        url, marker_e_m = self._recordings[name].urls[0], self._entries[name].marker_e_m
+        header_e_m = peek_observations(url, near_ns=self._near_ns).approximate_e_m
+        if marker_e_m and header_e_m and any(header_e_m):
+            apart_m = float(np.linalg.norm(np.subtract(marker_e_m, header_e_m)))
+            if apart_m > _HEADER_TOLERANCE_M:
+                message = f"Reference {name}'s `position_ecef_m` is {apart_m / 1000:.1f} km from the position in {url}."
+                self.notices.append(Notice("reference_position", message, "Check that both are this station's."))
+
+    def _no_overlap(self, name: str, drive: Recording) -> InputError:
+        station = self._recordings[name]
+        return InputError(
+            f"{station.urls[0]}: reference {name} runs from {in_words(station.span)}, but {drive.urls[0]} runs from "
+            f"{in_words(drive.span)}. Give the reference's `observations` the files of the drive's time."
+        )
+
+
+def _overlaps(drive: Recording, span: tuple[int, int]) -> bool:
+    try:
+        return drive.overlaps(span)
+    except InputError:  # That vehicle fails on its own, later, and the reference is not to blame.
+        return True

@@ -1,0 +1,125 @@
+"""From a job to the files that the pipeline reads. Every fault of a shared input is found here, before any writing."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+from slipmend.formats import storage
+from slipmend.formats.pos import read_positions
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.pipelines.job import Job, VehicleEntry
+from slipmend.pipelines.network import Network
+from slipmend.pipelines.recording import Recording, in_words
+from slipmend.schemas.faults import InputError, Notice
+from slipmend.schemas.job import Reference, Source, SourceKind, Vehicle
+from slipmend.transforms.context import Context
+from slipmend.transforms.products import ProductFiles
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: str
+    context: Context
+    references: tuple[Reference, ...]
+    sources: tuple[Source, ...]  # each vehicle has one at least, if only to carry its fault
+    notices: tuple[Notice, ...]
+
+
+@dataclass
+class Candidate:
+    """A vehicle while it is being checked."""
+
+    entry: VehicleEntry
+    urls: dict[SourceKind, list[str]]
+    recording: Recording | None = None
+    near_ns: int | None = None
+    references: tuple[str, ...] = ()
+    fault: str | None = None
+
+
+def make_plan(job: Job) -> Plan:
+    vehicles = [Candidate(entry, {}) for entry in job.vehicles()]
+    orbits = job.orbits.required()
+    products = ProductFiles(tuple(orbits), tuple(job.antennas.required()), tuple(job.ocean_loading.required()))
+    span_ns = products.sky().span_ns
+    _check_each(vehicles, lambda vehicle: _find_files(vehicle, sum(span_ns) // 2 if span_ns else None))
+    if job.store and _observing(vehicles):
+        from slipmend.pipelines.from_store import add_from_store
+
+        _check_each(_observing(vehicles), lambda vehicle: _recording(vehicle).span)
+        if recordings := [_recording(vehicle) for vehicle in _observing(vehicles)]:
+            job, products = add_from_store(job, products, recordings)
+    sky, notices = products.load()
+    _check_orbits(_observing(vehicles), sky, products)
+    network = Network(job, sky, [_recording(vehicle) for vehicle in _observing(vehicles)])
+    _check_each(_observing(vehicles), lambda vehicle: _choose_references(vehicle, network))
+    references, station_sources = network.in_use({name for vehicle in vehicles for name in vehicle.references})
+    sources = (*station_sources, *(source for vehicle in vehicles for source in _sources(vehicle)))
+    context = Context(job.settings, products, fleet_size=len(vehicles))
+    return Plan(job.url, context, references, sources, (*notices, *network.notices))
+
+
+def vehicle_of(entry: VehicleEntry, references: tuple[str, ...]) -> Vehicle:
+    return Vehicle(entry.id, entry.imu, references, "observations" in entry.files, "positions" in entry.files)
+
+
+def _check_each(vehicles: Sequence[Candidate], check: Callable[[Candidate], object]) -> None:
+    """A vehicle that fails the check keeps its fault, and the others go on."""
+
+    def attempt(vehicle: Candidate) -> None:
+        try:
+            check(vehicle)
+        except InputError as error:
+            vehicle.fault = str(error)
+
+    is_remote = any(storage.is_url(files.folder) for vehicle in vehicles for files in vehicle.entry.files.values())
+    with ThreadPoolExecutor(storage.THREADS if is_remote else 1) as pool:
+        list(pool.map(attempt, vehicles))
+
+
+def _observing(vehicles: Iterable[Candidate]) -> list[Candidate]:
+    return [vehicle for vehicle in vehicles if vehicle.recording and not vehicle.fault]
+
+
+def _recording(vehicle: Candidate) -> Recording:
+    assert vehicle.recording
+    return vehicle.recording
+
+
+def _find_files(vehicle: Candidate, near_ns: int | None) -> None:
+    vehicle.urls = {kind: files.required() for kind, files in vehicle.entry.files.items()}
+    if "observations" in vehicle.urls:
+        vehicle.recording = Recording(vehicle.urls["observations"], near_ns)
+        vehicle.near_ns = vehicle.recording.start_ns
+    elif "imu" in vehicle.urls:
+        tracks = (read_positions(url) for url in vehicle.urls["positions"])
+        vehicle.near_ns = next((int(track.time_ns[0]) for track in tracks if len(track)), None)
+
+
+def _check_orbits(vehicles: Sequence[Candidate], sky: Sky, products: ProductFiles) -> None:
+    """Orbits that miss every vehicle are the job's fault; those that miss some are those vehicles'."""
+    names = ", ".join(products.orbits[:3]) + (", ..." if len(products.orbits) > 3 else "")
+    misses: list[str] = []
+
+    def check(vehicle: Candidate) -> None:
+        recording = _recording(vehicle)
+        if not sky.span_ns or not recording.overlaps(sky.span_ns):
+            covered = f"cover {in_words(sky.span_ns)}" if sky.span_ns else "hold no usable satellite position"
+            drive = f"{recording.urls[0]} runs from {in_words(recording.span)}"
+            misses.append(f"{names}: the orbits {covered}, but {drive}. Give `orbits` the files of the drive's days.")
+            raise InputError(misses[-1])
+
+    _check_each(vehicles, check)
+    if misses and not _observing(vehicles):
+        raise InputError(min(misses))
+
+
+def _choose_references(vehicle: Candidate, network: Network) -> None:
+    vehicle.references = network.choose(_recording(vehicle), vehicle.entry.references)
+
+
+def _sources(candidate: Candidate) -> list[Source]:
+    vehicle = vehicle_of(candidate.entry, candidate.references)
+    if candidate.fault:
+        return [Source(replace(vehicle, references=()), "observations", "", fault=candidate.fault)]
+    return [Source(vehicle, kind, url, candidate.near_ns) for kind, urls in candidate.urls.items() for url in urls]

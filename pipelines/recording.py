@@ -1,0 +1,76 @@
+"""When and where a receiver's files were recorded, found with as little reading as will do."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from slipmend.formats.merge import merge_observations
+from slipmend.formats.read import peek_observations, read_observations
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.slips.screener import Screener
+from slipmend.schemas.faults import InputError, ignore
+from slipmend.schemas.observations import Observations
+from slipmend.schemas.phases import REFERENCE_REACH_NS
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, iso
+
+Span = tuple[int, int]
+
+# Enough for a code position, even just after a cold start.
+_EPOCHS_TO_LOCATE = 120
+
+
+def in_words(span: Span) -> str:
+    return f"{iso(span[0])} to {iso(span[1])}"
+
+
+@dataclass
+class Recording:
+    """One receiver's observation files. Each property raises `InputError` if they cannot be read."""
+
+    urls: list[str]
+    near_ns: int | None
+
+    @cached_property
+    def start_ns(self) -> int:
+        """The start of the first file that has an epoch, which need not be the earliest."""
+        for url in self.urls:
+            first_ns = peek_observations(url, near_ns=self.near_ns).first_ns
+            if first_ns is not None:
+                return first_ns
+        raise self._empty()
+
+    @cached_property
+    def span(self) -> Span:
+        chunks = (chunk.epochs.time_ns for url in self.urls for chunk in self._chunks(url, systems=""))
+        ends = [int(time_ns) for times_ns in chunks if len(times_ns) for time_ns in (times_ns.min(), times_ns.max())]
+        if not ends:
+            raise self._empty()
+        return min(ends), max(ends)
+
+    def overlaps(self, other: Span) -> bool:
+        if other[0] - REFERENCE_REACH_NS <= self.start_ns <= other[1]:
+            return True
+        return self.span[0] <= other[1] and other[0] <= self.span[1]
+
+    def locate(self, sky: Sky, settings: Settings) -> Array | None:
+        """From the first codes, since a header's position may be zero, or left from another day."""
+        for url in self.urls:
+            for chunk in self._chunks(url, settings.systems):
+                chunk = merge_observations([chunk])
+                times_ns = chunk.epochs.time_ns[:_EPOCHS_TO_LOCATE]
+                if len(times_ns):
+                    screened = Screener(settings).step(chunk.between(0, int(times_ns[-1]) + 1), sky, END_NS, ignore)
+                    found = screened.fixes.position_e_m[np.isfinite(screened.fixes.position_e_m).all(1)]
+                    if len(found):
+                        return np.asarray(np.median(found, 0))
+        return None
+
+    def _chunks(self, url: str, systems: str) -> Iterator[Observations]:
+        return read_observations(url, systems=systems, near_ns=self.near_ns)
+
+    def _empty(self) -> InputError:
+        return InputError(f"{self.urls[0]}: it holds no epoch. Check the file with `slipmend inspect`.")

@@ -1,0 +1,53 @@
+"""The main job, in batch."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.formats import storage
+from slipmend.formats.output_folder import SUMMARY, OutputFolder
+from slipmend.pipelines import groups, runner
+from slipmend.pipelines.job import Job
+from slipmend.pipelines.plan import Plan, make_plan
+from slipmend.schemas.faults import InputError
+from slipmend.transforms.mend import Mend
+from slipmend.transforms.read import Read
+from slipmend.transforms.summarise import Summarise, Summary
+from slipmend.transforms.write import WriteStations, WriteVehicles
+
+
+def build(plan: Plan, summary: Summary, is_distributed: bool, pipeline: beam.Pipeline) -> None:
+    context, folder = plan.context, summary.folder
+    blocks = pipeline | "Files" >> beam.Create(plan.sources, reshuffle=is_distributed) | Read(context.settings)
+    drives, stations = blocks | Mend(context, plan.references)
+    outcomes = drives | WriteVehicles(context, folder), stations | WriteStations(context, folder)
+    outcomes | Summarise(summary, expected=context.fleet_size + len(plan.references))
+
+
+def run_job(job: Job, out: str, options: Any, workers: int | None = None) -> dict[str, Any] | None:
+    """Returns the summary; or None where Beam's options ask only for the job to be described."""
+    plan = make_plan(job)
+    summary = Summary(plan.job, plan.context, OutputFolder(storage.absolute(out)), plan.notices)
+    is_local = runner.is_in_process(options)
+    if not runner.is_dry_run(options):
+        begin(summary, [*(source.url for source in plan.sources if source.url), *plan.context.products.orbits])
+    fleet = groups.split(plan, workers) if is_local else []
+    if len(fleet) > 1:
+        summary.finish(groups.run_in_groups(plan, fleet, summary.folder, options, workers))
+    else:
+        runner.execute(partial(build, plan, summary, not is_local), options)
+    if runner.only_submits(options):
+        return None
+    content = summary.folder.read_json(SUMMARY)
+    if content is None:
+        raise InputError(
+            f"{out}: the job ended with no {SUMMARY}. Check that the workers can write to that same place."
+        )
+    return content
+
+
+def begin(summary: Summary, inputs: Sequence[str]) -> None:
+    summary.folder.clear(inputs)
+    summary.begin()

@@ -1,0 +1,25 @@
+"""A quick start for the command line."""
+
+import gc
+import importlib
+import sys
+
+# Beam loads each of these if it is installed, for connectors that slipmend does not use.
+_CONNECTORS = (
+    *(f"apache_beam.{name}" for name in ("io.gcp", "io.aws", "io.azure", "runners.dataflow")),
+    *("apitools", "boto3", "bson", "pymongo", "hdfs", "pandas", "IPython"),
+)
+
+
+def load_beam(*, bare: bool) -> None:
+    """Imports Beam. `bare` leaves out its cloud connectors, which only a remote runner needs."""
+    hidden = [name for name in _CONNECTORS if name not in sys.modules] if bare else []
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()  # Imports make many objects and no garbage.
+    try:
+        importlib.import_module("apache_beam")
+    finally:
+        gc.freeze()
+        gc.enable()
+        for name in hidden:
+            del sys.modules[name]
