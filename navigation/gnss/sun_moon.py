@@ -15,20 +15,22 @@ GPS_EPOCH_JULIAN_DAY = 2_444_244.5
 TT_MINUS_GPS_S = TAI_MINUS_GPS_S + 32.184
 
 # A straight line between hourly places, the Earth's turn apart, misses the Moon by 1e-5 of its distance.
-_NODES_A_DAY = 24
+_NODE_NS = 3600 * SECOND_NS
 
 
 def sun_and_moon_e_m(time_ns: Any) -> tuple[Array, Array]:
     """Each of shape (..., 3). UT1 is taken for UTC and polar motion for nil, which costs at most 14 arc seconds."""
-    day, within_ns = np.divmod(np.asarray(time_ns, np.int64), DAY_NS)
+    flat_ns = np.asarray(time_ns, np.int64).ravel()
+    is_new = np.diff(flat_ns, prepend=flat_ns[:1] - 1) != 0  # An epoch's satellites share one time.
+    day, within_ns = np.divmod(flat_ns[is_new], DAY_NS)
     days, which = np.unique(day, return_inverse=True)
     tables = np.array([_day_table(int(each)) for each in days]).reshape(-1, 2, 3)
-    node, fraction = np.divmod(within_ns * (_NODES_A_DAY / DAY_NS), 1)
-    node = np.minimum(which.reshape(day.shape) * (_NODES_A_DAY + 1) + node.astype(np.intp), len(tables) - 2)
-    before = tables[node]
-    unturned = before + fraction[..., None, None] * (tables[node + 1] - before)
-    bodies = turn_frame(unturned, (within_ns * (EARTH_RATE_RAD_S / SECOND_NS))[..., None])
-    return bodies[..., 0, :], bodies[..., 1, :]
+    node, past_ns = np.divmod(within_ns, _NODE_NS)
+    node += which * (DAY_NS // _NODE_NS + 1)
+    unturned = tables[node] + (past_ns / _NODE_NS)[:, None, None] * (tables[node + 1] - tables[node])
+    bodies = turn_frame(unturned, (within_ns * (EARTH_RATE_RAD_S / SECOND_NS))[:, None])
+    epoch = (np.cumsum(is_new) - 1).reshape(np.shape(time_ns))
+    return bodies[epoch, 0], bodies[epoch, 1]
 
 
 def turn_frame(vectors: Array, angle_rad: Any) -> Array:
@@ -43,7 +45,7 @@ def _day_table(day: int) -> Array:
     """Shape (nodes, 2, 3): both bodies, in the frame that the Earth had at the start of the day."""
     import erfa  # Jobs on broadcast orbits that ask for no trajectory never come here.
 
-    fraction = np.linspace(0, 1, _NODES_A_DAY + 1)
+    fraction = np.linspace(0, 1, DAY_NS // _NODE_NS + 1)
     julian_day = GPS_EPOCH_JULIAN_DAY + day
     terrestrial = fraction + TT_MINUS_GPS_S / 86_400
     universal = fraction + (int(gps_to_utc(day * DAY_NS)) - day * DAY_NS) / DAY_NS
