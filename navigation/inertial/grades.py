@@ -23,6 +23,9 @@ class Noise:
     gyro_turn_on_rad_s: float
     accel_scale: float  # scale factor and cross-axis error, as a fraction
     gyro_scale: float
+    aliasing: float  # the share of vibration that turns into white noise
+    time_sigma_s: float  # of the time stamps' offset, once calibrated
+    time_wander_s_rts: float  # its random walk, per root second
     chi_horizontal_m: float  # the Markov error of absolute positions
     chi_vertical_m: float
     chi_time_s: float
@@ -41,6 +44,9 @@ _KEYS = {
     "gyro_turn_on_deg_h": ("gyro_turn_on_rad_s", _DEGREE / 3600),
     "accel_scale_ppm": ("accel_scale", 1e-6),
     "gyro_scale_ppm": ("gyro_scale", 1e-6),
+    "aliasing": ("aliasing", 1.0),
+    "time_sigma_ms": ("time_sigma_s", 1e-3),
+    "time_wander_ms_rts": ("time_wander_s_rts", 1e-3),
     "chi_horizontal_m": ("chi_horizontal_m", 1.0),
     "chi_vertical_m": ("chi_vertical_m", 1.0),
     "chi_time_s": ("chi_time_s", 1.0),
@@ -54,12 +60,12 @@ _POSITIONS = (0.01, 0.03, 60.0, 0.002, 0.005)
 
 # In the order and units of NOISE_KEYS.
 _SHEETS = {
-    "consumer": (300, 0.6, 1000, 30, 600, 20_000, 1800, 10_000, 10_000, *_POSITIONS),
-    "industrial": (100, 0.3, 200, 10, 600, 4000, 360, 2000, 2000, *_POSITIONS),
-    "tactical": (50, 0.1, 50, 1, 1800, 1000, 3, 300, 150, *_POSITIONS),
-    "navigation": (15, 0.003, 10, 0.005, 3600, 50, 0.01, 50, 10, *_POSITIONS),
+    "consumer": (300, 0.6, 1000, 30, 600, 20_000, 1800, 10_000, 10_000, 0.2, 30, 1, *_POSITIONS),
+    "industrial": (100, 0.3, 200, 10, 600, 4000, 360, 2000, 2000, 0.05, 20, 0.3, *_POSITIONS),
+    "tactical": (50, 0.1, 50, 1, 1800, 1000, 3, 300, 150, 0.01, 10, 0.03, *_POSITIONS),
+    "navigation": (15, 0.003, 10, 0.005, 3600, 50, 0.01, 50, 10, 0.001, 10, 0.01, *_POSITIONS),
     # Table 1's accelerometer rows are read with their units swapped back: see docs/method/inertial.md.
-    "c-migits": (500, 0.35, 200, 3, 600, 600, 9, 350, 350, *_POSITIONS),
+    "c-migits": (500, 0.35, 200, 3, 600, 600, 9, 350, 350, 0.01, 10, 0.03, *_POSITIONS),
 }
 
 

@@ -1,0 +1,109 @@
+"""Makes logged IMU samples fit to integrate, and says how noisy each one is.
+
+Every result depends only on the samples within a second or so, so it is the same however the log is cut.
+"""
+
+import numpy as np
+
+from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2, Noise
+from slipmend.navigation.inertial.states import Samples
+from slipmend.schemas.faults import Notice, Warn
+from slipmend.schemas.imu import Imu
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS, iso
+
+RETIMING_NS = 250_000_000  # a sensor's clock is steadier than a logger's stamps, which are averaged over twice this
+DROPOUT_INTERVALS = 3.5  # an interval this many times the usual one is a dropout,
+SHORTEST_DROPOUT_NS = 50_000_000  # unless it is as short as a logger's bursts
+# Across a dropout, the force and the rate are taken to wander by this much per root second: a brisk manoeuvre.
+UNSEEN_WANDER = np.array([2.0] * 3 + [0.4] * 3)
+# No sensor's range ends below these: a little over gravity, and a gentle turn.
+LEAST_RANGE = np.array([1.15 * STANDARD_GRAVITY_M_S2] * 3 + [np.radians(10)] * 3)
+PILE_SAMPLES = 5  # so many samples in a second at the very same extreme, and few beside it, are a range's end
+UNSEEN_EXCESS = 0.5  # how far a signal is taken to go beyond the range, as a share of it
+
+
+def usual_interval_ns(imu: Imu) -> int:
+    """Taken over runs of samples, since some loggers stamp them in bursts."""
+    run = min(20, len(imu) - 1)
+    return max(int(np.median(imu.time_ns[run:] - imu.time_ns[:-run])) // run, 1)
+
+
+def condition(imu: Imu, interval_ns: int, noise: Noise, warn: Warn) -> Samples:
+    """Needs two samples or more."""
+    reading = np.concatenate([imu.force_b_m_s2.T, imu.rate_b_rad_s.T])  # a row a sensor, which numpy is quickest with
+    fresh = _fresh(reading)
+    logged_ns, reading = imu.time_ns[fresh], reading.compress(fresh, 1)
+    longest_ns = max(int(DROPOUT_INTERVALS * interval_ns), SHORTEST_DROPOUT_NS)
+    resumed = np.flatnonzero(np.diff(imu.time_ns) > longest_ns) + 1
+    resumed = np.searchsorted(logged_ns, imu.time_ns[resumed])
+    resumed = resumed[resumed < len(logged_ns)]
+    stamp_ns = _retimed(logged_ns, resumed, RETIMING_NS // interval_ns)
+
+    # A second difference of white noise has six times its variance.
+    vibration = np.zeros_like(reading)
+    vibration[:, 1:-1] = np.square(np.diff(reading, 2)) / 6
+    floor = np.repeat(np.float32([noise.accel_noise_m_s2_rthz, noise.gyro_noise_rad_s_rthz]), 3)[:, None] ** 2
+    density = floor + np.float32(noise.aliasing**2 * interval_ns * 1e-9) * vibration
+    if len(resumed):
+        span_s = (stamp_ns[resumed] - stamp_ns[resumed - 1]) * 1e-9
+        ends = vibration[:, resumed - 1] + vibration[:, resumed]
+        density[:, resumed] += UNSEEN_WANDER[:, None] ** 2 * span_s**2 / 12 + ends * span_s / 4
+        warn(dropout_notice(int(stamp_ns[resumed[0] - 1]), span_s[0]))
+    _weaken_saturated(logged_ns, reading, density, warn)
+    return Samples(stamp_ns, np.ascontiguousarray(reading.T), np.ascontiguousarray(density.T))
+
+
+def dropout_notice(start_ns: int, span_s: float) -> Notice:
+    return Notice(
+        "imu_dropout",
+        f"The IMU's samples break off, first for {span_s:.2f} s at its time {iso(start_ns)}. "
+        "The inertial uncertainty (DP) grows there; across more than 2 s the IMU gives no help.",
+        "Check the logger for lost samples and for repeated time stamps.",
+    )
+
+
+def _fresh(reading: Array) -> Array:
+    """A logger that polls faster than its sensor writes some samples twice or thrice. Longer runs are left alone."""
+    changed = np.ones(reading.shape[1] + 6, bool)
+    changed[4:-3] = (reading[:, 1:] != reading[:, :-1]).any(0)
+    before, after = changed[2:-4], changed[4:-2]
+    short_run = (before & (after | changed[5:-1])) | (changed[1:-5] & after)
+    fresh = changed[3:-3] | ~short_run
+    fresh[-1] |= fresh.sum() < 2
+    return fresh
+
+
+def _retimed(stamp_ns: Array, resumed: Array, reach: int) -> Array:
+    """Each stamp becomes the mean of those around it, as many on either side, and never from across a dropout."""
+    index = np.arange(len(stamp_ns))
+    edges = np.concatenate([[0], resumed, [len(stamp_ns)]])
+    lengths = np.diff(edges)
+    half = np.minimum(
+        np.minimum(index - np.repeat(edges[:-1], lengths), np.repeat(edges[1:] - 1, lengths) - index), reach
+    )
+    total = np.concatenate([[0], np.cumsum(stamp_ns - stamp_ns[0])])
+    return np.asarray(stamp_ns[0] + (total[index + half + 1] - total[index - half]) // (2 * half + 1))
+
+
+def _weaken_saturated(stamp_ns: Array, reading: Array, density: Array, warn: Warn) -> None:
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(stamp_ns // SECOND_NS)) + 1, [len(stamp_ns)]])
+    size = np.abs(reading)
+    peak = np.maximum.reduceat(size, edges[:-1], axis=1)
+    at_peak = size == np.repeat(peak, np.diff(edges), axis=1)
+    piled = np.add.reduceat(at_peak, edges[:-1], axis=1, dtype=np.int32)
+    for sensor, second in zip(*np.nonzero((piled >= PILE_SAMPLES) & (peak > LEAST_RANGE[:, None])), strict=True):
+        rows = slice(edges[second], edges[second + 1])
+        below = size[sensor, rows][~at_peak[sensor, rows]]
+        if len(below) and 3 * np.count_nonzero(below == below.max()) > piled[sensor, second]:
+            continue  # a steady reading in coarse steps
+        if not np.ptp(reading[:, rows], axis=1).any():
+            continue  # a steady turn with no noise at all
+        lasting_s = 2 * piled[sensor, second] / (rows.stop - rows.start)
+        density[sensor, rows] += at_peak[sensor, rows] * (UNSEEN_EXCESS * peak[sensor, second]) ** 2 * lasting_s
+        name, unit = ("accelerometer", "m/s2") if sensor < 3 else ("gyro", "rad/s")
+        message = (
+            f"The IMU's {'xyz'[sensor % 3]} {name} saturates at {peak[sensor, second]:.3g} {unit}, first at its time "
+            f"{iso(stamp_ns[rows.start])}. The inertial uncertainty (DP) grows there."
+        )
+        warn(Notice("imu_saturation", message, "Set the sensor to a wider range, or damp its mounting."))

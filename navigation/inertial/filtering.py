@@ -1,0 +1,89 @@
+"""A run of the filter and its smoother over some nodes: the Python face of the compiled passes."""
+
+import numpy as np
+
+from slipmend.navigation.inertial import states as s
+from slipmend.navigation.inertial.backward import run_backward
+from slipmend.navigation.inertial.forward import run_forward
+from slipmend.navigation.inertial.grades import Noise
+from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.rotations import rotation
+from slipmend.navigation.inertial.states import Aids, Model, Samples, State, Tape, Trace
+from slipmend.schemas.table import Array
+
+_NO_TIMES = np.zeros(0, np.int64)
+
+
+def model_of(noise: Noise, lever_arm_b_m: tuple[float, float, float]) -> Model:
+    """A bias is one Markov process, as wide as its turn-on value and wandering as fast as its in-run part."""
+    decay, drive = np.zeros(s.STATES), np.zeros(s.STATES)
+    for first, in_run, whole, time_s in (
+        (s.ACCEL_BIAS, noise.accel_bias_m_s2, noise.accel_turn_on_m_s2, noise.bias_time_s),
+        (s.GYRO_BIAS, noise.gyro_bias_rad_s, noise.gyro_turn_on_rad_s, noise.bias_time_s),
+        (s.CHI, 1.0, 1.0, noise.chi_time_s),
+    ):
+        drive[first : first + 3] = 2 * in_run**2 / time_s
+        decay[first : first + 3] = (in_run / max(whole, in_run, 1e-30)) ** 2 / time_s
+    drive[s.TIME_OFFSET] = noise.time_wander_s_rts**2
+    return Model(np.array(lever_arm_b_m, np.float64), decay, drive)
+
+
+class Run:
+    """`passed` nodes have been filtered. `correction` and `dp` hold what smoothing has made of their outputs."""
+
+    def __init__(self, model: Model, samples: Samples, nodes: Nodes, trace_ns: Array = _NO_TIMES) -> None:
+        self.model, self.samples, self.nodes, self.passed = model, samples, nodes, 0
+        count, traced = len(nodes), len(trace_ns)
+        self.tape = Tape(
+            transition=np.empty((count, s.COUPLED, s.STATES)),
+            decay=np.zeros((count, s.STATES)),
+            updated=np.zeros((count, s.UPDATE_KINDS), bool),
+            design=np.empty((count, s.UPDATE_KINDS, 3, s.STATES)),
+            gain=np.empty((count, s.UPDATE_KINDS, 3, s.STATES)),
+            innovation=np.empty((count, s.UPDATE_KINDS, 3)),
+            delta=np.empty((count, 2, 3)),
+            dp=np.empty((count, 2, 3, 3)),
+            cross=np.empty((count, 9, s.STATES)),
+            estimate=np.empty((count, s.STATES)),
+            mat_eb=np.empty((count, 3, 3)),
+            velocity_e_m_s=np.empty((count, 3)),
+            memory=np.empty((count, s.MEMORY)),
+        )
+        self.trace = Trace(trace_ns, np.empty((traced, 3)), np.empty((traced, 3)), np.empty((traced, 3, 3)))
+        self.correction, self.dp = np.zeros((count, 9)), np.empty((count, 3, 3))
+
+    def forward(self, state: State, end: int, loosest_rad: float) -> bool:
+        """Takes `state` on to node `end`, and says whether it got there."""
+        if end == self.passed:
+            return True
+        stamps, rows = self.samples.stamp_ns, slice(self.passed, end)
+        if not stamps[0] <= state.stamp_ns[0] < stamps[-1]:
+            return False
+        traced = np.searchsorted(self.trace.true_ns, self.nodes.true_ns[self.passed - 1], "right") if self.passed else 0
+        self.passed += run_forward(
+            state,
+            self.model,
+            self.samples,
+            int(np.searchsorted(stamps, state.stamp_ns[0], "right")),
+            Aids(*(getattr(self.nodes, name)[rows] for name in Aids._fields)),
+            Tape(*(part[rows] for part in self.tape)),
+            Trace(*(part[traced:] for part in self.trace)),
+            loosest_rad**2,
+            np.zeros((5, s.COUPLED, s.STATES)),
+        )
+        return self.passed == end
+
+    def smooth(self, first: int, last: int, end: int) -> None:
+        """Corrects the nodes from `first` up to `last` by the updates before node `end`."""
+        scratch = np.zeros((2, s.STATES + 1, s.STATES))
+        run_backward(self.tape, first, last, min(end, self.passed), self.correction, self.dp, scratch)
+
+    def smoothed_mat_eb(self, rows: slice | Array | int) -> Array:
+        return np.asarray(rotation(self.correction[rows, 6:]) @ self.tape.mat_eb[rows])
+
+    def smoothed_velocity_e_m_s(self, rows: slice | Array | int) -> Array:
+        return np.asarray(self.tape.velocity_e_m_s[rows] + self.correction[rows, 3:6])
+
+    def smoothed_delta_e_m(self, rows: slice | Array) -> Array:
+        """The antenna less its clone; where no node is an epoch, that is its position."""
+        return np.asarray(self.tape.delta[rows, 1] + self.correction[rows, :3])

@@ -1,0 +1,148 @@
+"""The antenna's move between GNSS epochs, by the IMU, and its covariance: the paper's delta-x and DP."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slipmend.navigation.inertial import calibration
+from slipmend.navigation.inertial import states as s
+from slipmend.navigation.inertial.alignment import any_direction_m2
+from slipmend.navigation.inertial.nodes import Nodes, fix_nodes, merged, position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.pilot import MARGIN_NS, NOTABLE_ABSENCE_S, Leg, Pilot
+from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad
+from slipmend.schemas.faults import Notice, Warn
+from slipmend.schemas.geodesy import sigmas_enu_m
+from slipmend.schemas.imu import Imu, ImuSetup
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.phases import Fixes
+from slipmend.schemas.positions import Positions
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
+
+# Two-sided values use the next 5 to 10 s: enough to see the tilt that a gap has left.
+CELL_NS, LAG_NS = 5 * SECOND_NS, 5 * SECOND_NS
+
+
+class Navigator:
+    """A stepper: gives a row for each fix, or for each position while there are no fixes."""
+
+    def __init__(self, setup: ImuSetup) -> None:
+        self.done_ns = START_NS
+        self._pilot = Pilot(setup, CELL_NS, LAG_NS)
+        self._first_fix_ns = END_NS
+        self._last_fix_ns = START_NS
+        self._clock_s = 0.0
+        self._last_row_ns: int | None = None
+        self._imu_span_ns = self._gnss_span_ns = (END_NS, START_NS)
+
+    @property
+    def time_offset_s(self) -> float | None:
+        """What was added to the IMU's stamps: the offset that calibration found, or else the job's."""
+        found_s = self._pilot.found_offset_s
+        return self._pilot.setup.time_offset_s if found_s is None else found_s
+
+    def step(self, imu: Imu, fixes: Fixes, positions: Positions, until_ns: int, warn: Warn) -> Inertial:
+        nodes = merged(self._position_nodes(positions), self._fix_nodes(fixes))
+        self._imu_span_ns, self._gnss_span_ns = (
+            _widened(self._imu_span_ns, imu.time_ns),
+            _widened(self._gnss_span_ns, nodes.time_ns),
+        )
+        self._pilot.add(imu, nodes, warn)
+        given = self._pilot.given
+        given.is_epoch[:] = given.from_fix | (given.time_ns < self._first_fix_ns - MARGIN_NS)
+        rows = Inertial.concat([self._rows(leg) for leg in self._pilot.legs(until_ns, warn)])
+        if until_ns >= END_NS > self.done_ns:
+            self._review(warn)
+        self.done_ns = END_NS if until_ns >= END_NS else self._pilot.cursor_ns
+        return rows
+
+    def _position_nodes(self, positions: Positions) -> Nodes:
+        if not len(positions):
+            return Nodes.empty()
+        return position_nodes(
+            positions.time_ns, positions.position_e_m, stated_sigmas_enu_m(positions), self._pilot.noise
+        )
+
+    def _fix_nodes(self, fixes: Fixes) -> Nodes:
+        if not len(fixes):
+            return Nodes.empty()
+        clocks_s = np.append(self._clock_s, fixes.clock_s)
+        clocks_s = clocks_s[np.maximum.accumulate(np.arange(len(clocks_s)) * np.isfinite(clocks_s))]  # the last known
+        previous_ns = np.append(self._last_fix_ns, fixes.time_ns[:-1])
+        nodes = fix_nodes(fixes, previous_ns, clocks_s[1:], sigmas_enu_m(fixes.position_e_m, fixes.covariance_e_m2))
+        self._first_fix_ns = min(self._first_fix_ns, int(fixes.time_ns[0]))
+        self._last_fix_ns, self._clock_s = int(fixes.time_ns[-1]), float(clocks_s[-1])
+        return nodes
+
+    def _rows(self, leg: Leg) -> Inertial:
+        at = np.flatnonzero(leg.nodes.is_epoch)
+        time_ns = leg.nodes.time_ns[at]
+        if not len(at):
+            return Inertial.empty()
+        previous_ns = np.append(time_ns[0] if self._last_row_ns is None else self._last_row_ns, time_ns[:-1])
+        self._last_row_ns = int(time_ns[-1])
+        first_fix = time_ns == self._first_fix_ns
+        previous_ns[first_fix] = self._first_fix_ns
+        rows = Inertial.of(time_ns, previous_ns=previous_ns, measured_delta_e_m=leg.nodes.measured_e_m[at])
+        if leg.run is None:
+            return rows
+
+        run, tape = leg.run, leg.run.tape
+        estimate, memory = tape.estimate[at], tape.memory[at]
+        position_e_m = estimate[:, s.POSITION : s.VELOCITY]
+        forward_e_m, two_sided_e_m = tape.delta[at, 0], run.smoothed_delta_e_m(at)
+        forward_dp, two_sided_dp = tape.dp[at, 0], run.dp[at]
+        attitude_rad = roll_pitch_heading_rad(run.smoothed_mat_eb(at), position_e_m)
+        if not leg.heading_known:
+            attitude_rad[:, 2] = np.nan
+            forward_dp += _any_heading_dp(forward_e_m, memory, position_e_m)
+            two_sided_dp += (
+                _any_heading_dp(two_sided_e_m, memory, position_e_m) * ~tape.updated[at, s.BY_DISPLACEMENT, None, None]
+            )
+        turn_rad, turn_sigma_rad = memory[:, s.TURN_RAD], np.sqrt(np.abs(memory[:, s.TURN_VARIANCE_RAD2]))
+        for values in (forward_e_m, two_sided_e_m, forward_dp, two_sided_dp, turn_rad, turn_sigma_rad):
+            values[first_fix | (memory[:, s.HAS_CLONE] == 0)] = np.nan
+        return replace(
+            rows,
+            delta_e_m=forward_e_m,
+            dp_e_m2=forward_dp,
+            two_sided_delta_e_m=two_sided_e_m,
+            two_sided_dp_e_m2=two_sided_dp,
+            turn_rad=turn_rad.copy(),
+            turn_sigma_rad=turn_sigma_rad.astype(np.float32),
+            speed_m_s=np.linalg.norm(run.smoothed_velocity_e_m_s(at), axis=1).astype(np.float32),
+            attitude_rad=attitude_rad.astype(np.float32),
+            accel_bias_b_m_s2=estimate[:, s.ACCEL_BIAS : s.GYRO_BIAS].astype(np.float32),
+            gyro_bias_b_rad_s=estimate[:, s.GYRO_BIAS : s.CHI].astype(np.float32),
+        )
+
+    def _review(self, warn: Warn) -> None:
+        """What only the whole drive can show."""
+        (imu_first, imu_last), (first, last) = self._imu_span_ns, self._gnss_span_ns
+        if imu_first > imu_last or first > last:
+            return
+        offset_ns = int(self._pilot.offset_s * 1e9)
+        if not self._pilot.served and (imu_last + offset_ns < first or imu_first + offset_ns > last):
+            raise calibration.no_overlap_error(self._imu_span_ns, self._gnss_span_ns)
+        if self._pilot.unserved_s > NOTABLE_ABSENCE_S:
+            message = f"The IMU has no samples for {self._pilot.unserved_s:.0f} s of the drive, and gave no help there."
+            warn(Notice("imu_absent", message, "Check that `files` names all of the IMU's logs, and the key `time`."))
+        if self.time_offset_s is None:
+            message = (
+                "The IMU's time offset could not be estimated, since the track shows no manoeuvre that it matches."
+            )
+            warn(
+                Notice(
+                    "imu_offset_unknown", message, "Give `time_offset_s` as a number, from a drive with turns in it."
+                )
+            )
+
+
+def _any_heading_dp(delta_e_m: Array, memory: Array, position_e_m: Array) -> Array:
+    """With no heading, the horizontal departure from a steady course may point any way."""
+    swerve_e_m = delta_e_m - memory[:, s.EPOCH_VELOCITY : s.EPOCH_VELOCITY + 3] * memory[:, s.ELAPSED_S, None]
+    return any_direction_m2(swerve_e_m, position_e_m)
+
+
+def _widened(span_ns: tuple[int, int], time_ns: Array) -> tuple[int, int]:
+    return (min(span_ns[0], int(time_ns[0])), max(span_ns[1], int(time_ns[-1]))) if len(time_ns) else span_ns

@@ -1,0 +1,102 @@
+"""The instants at which the filter stops, and what GNSS gives it there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.inertial.grades import Noise
+from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
+from slipmend.schemas.phases import Fixes
+from slipmend.schemas.positions import Positions
+from slipmend.schemas.table import Array, Table, column
+from slipmend.schemas.time import SECOND_NS
+
+LONGEST_STEP_NS = 500_000_000  # the error dynamics are taken as constant over a step
+WHITE_SHARE = 0.35  # of a position's stated sigma; most of its error lasts, and is chi
+# The horizontal sigma of a position that states none, by RTKLIB's Q: unknown, fixed, float, SBAS, DGPS, single, PPP.
+USUAL_SIGMA_M = (0.03, 0.01, 0.2, 1.0, 0.7, 2.0, 0.1)
+# Code only bounds the drift. It is weighted down, since slip repair uses the same code again, and thinned.
+CODE_INFLATION, LEAST_CODE_SIGMA_M, CODE_INTERVAL_NS = 2.0, 2.0, 10 * SECOND_NS
+DISPLACEMENT_FLOOR_M = 0.002  # the antenna's vibration and phase centre, which the phases' own fit cannot show
+POSITIONS_REACH_NS = 2 * SECOND_NS  # a receiver's fixes aid only further than this from any given position
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(Table):
+    """`time_ns` is an epoch's tag. NaN where GNSS gives nothing."""
+
+    true_ns: Array = column(np.int64)
+    is_epoch: Array = column(bool)  # the antenna is cloned here, and a row is given
+    from_fix: Array = column(bool)
+    rough_e_m: Array = column(np.float64, 3)  # a place to start from
+    measured_e_m: Array = column(np.float64, 3)  # the move since the previous epoch
+    displacement_e_m: Array = column(np.float64, 3)  # the same, where the filter is to use it
+    displacement_covariance_e_m2: Array = column(np.float64, 3, 3)
+    position_e_m: Array = column(np.float64, 3)
+    chi_axes_e_m: Array = column(np.float64, 3, 3)  # columns: chi's east, north and up at one sigma
+    white_covariance_e_m2: Array = column(np.float64, 3, 3)
+
+
+def stated_sigmas_enu_m(positions: Positions) -> Array:
+    sigma_m = sigmas_enu_m(positions.position_e_m, positions.covariance_e_m2)
+    usual_m = np.take(USUAL_SIGMA_M, positions.quality, mode="clip")[:, None] * [1, 1, 2]
+    return np.where(sigma_m > 0, sigma_m, usual_m)
+
+
+def position_nodes(time_ns: Array, position_e_m: Array, sigma_enu_m: Array, noise: Noise) -> Nodes:
+    """The grade's chi and white noise are floors under the stated sigmas, which may be NaN."""
+    chi_m = np.fmax(sigma_enu_m, [noise.chi_horizontal_m] * 2 + [noise.chi_vertical_m])
+    white_m = np.fmax(
+        WHITE_SHARE * sigma_enu_m, [noise.position_noise_horizontal_m] * 2 + [noise.position_noise_vertical_m]
+    )
+    return Nodes.of(time_ns, true_ns=time_ns, rough_e_m=position_e_m, **_position_columns(position_e_m, chi_m, white_m))
+
+
+def fix_nodes(fixes: Fixes, previous_ns: Array, clock_s: Array, sigma_enu_m: Array) -> Nodes:
+    measured = np.isfinite(fixes.displacement_e_m.sum(1) + fixes.displacement_covariance_e_m2.sum((1, 2)))
+    due = ~measured | (fixes.time_ns // CODE_INTERVAL_NS > previous_ns // CODE_INTERVAL_NS)
+    due &= np.isfinite(sigma_enu_m.sum(1))
+    sigma_m = np.fmax(CODE_INFLATION * sigma_enu_m, LEAST_CODE_SIGMA_M)
+    return Nodes.of(
+        fixes.time_ns,
+        true_ns=fixes.time_ns - np.rint(clock_s * 1e9).astype(np.int64),
+        is_epoch=True,
+        from_fix=True,
+        rough_e_m=fixes.position_e_m,
+        measured_e_m=fixes.displacement_e_m,
+        displacement_e_m=np.where(measured[:, None], fixes.displacement_e_m, np.nan),
+        displacement_covariance_e_m2=fixes.displacement_covariance_e_m2 + DISPLACEMENT_FLOOR_M**2 * np.eye(3),
+        **_position_columns(np.where(due[:, None], fixes.position_e_m, np.nan), sigma_m, sigma_m),
+    )
+
+
+def _position_columns(position_e_m: Array, chi_enu_m: Array, white_enu_m: Array) -> dict[str, Array]:
+    axes = enu_axes(position_e_m)
+    mat_el = axes.transpose(0, 2, 1)
+    return {
+        "position_e_m": position_e_m,
+        "chi_axes_e_m": mat_el * chi_enu_m[:, None],
+        "white_covariance_e_m2": (mat_el * white_enu_m[:, None] ** 2) @ axes,
+    }
+
+
+def merged(*parts: Nodes) -> Nodes:
+    """In time order; at one instant the earlier part comes first."""
+    nodes = Nodes.concat(parts)
+    return nodes[np.argsort(nodes.time_ns, kind="stable")]
+
+
+def schedule(given: Nodes, start_ns: int, end_ns: int) -> Nodes:
+    """The given nodes of a span, with empty ones on a fixed grid wherever they are far apart."""
+    grid_ns = np.arange(-(-start_ns // LONGEST_STEP_NS) * LONGEST_STEP_NS, end_ns, LONGEST_STEP_NS)
+    grid_ns = grid_ns[~_any_within(given.time_ns, grid_ns, LONGEST_STEP_NS * 2 // 5)]
+    nodes = merged(given.between(start_ns, end_ns), Nodes.of(grid_ns, true_ns=grid_ns))
+    # Given positions come from the same phases as the fixes, so the two would count one measurement twice.
+    placed_ns = given.time_ns[~given.from_fix & np.isfinite(given.position_e_m[:, 0])]
+    doubled = nodes.from_fix & _any_within(placed_ns, nodes.time_ns, POSITIONS_REACH_NS)
+    nodes.displacement_e_m[doubled] = nodes.position_e_m[doubled] = np.nan
+    return nodes
+
+
+def _any_within(sorted_ns: Array, time_ns: Array, reach_ns: int) -> Array:
+    return np.asarray(np.searchsorted(sorted_ns, time_ns - reach_ns) < np.searchsorted(sorted_ns, time_ns + reach_ns))

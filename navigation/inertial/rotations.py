@@ -1,0 +1,44 @@
+"""Rotations as matrices. Each function takes one or an array of them."""
+
+import numpy as np
+
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.table import Array
+
+_SKEW = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
+
+
+def rotation(angle_rad: Array) -> Array:
+    """The matrix that turns about a vector by its length."""
+    size = np.sqrt(np.square(angle_rad).sum(-1))[..., None, None] + 1e-30
+    skew = (angle_rad @ _SKEW).reshape(*angle_rad.shape, 3) / size
+    return np.asarray(np.eye(3) + np.sin(size) * skew + (1 - np.cos(size)) * (skew @ skew))
+
+
+def angle_of(mat: Array) -> Array:
+    """The inverse of `rotation`, for turns short of a right angle."""
+    sine = mat.reshape(*mat.shape[:-2], 9) @ _SKEW.T / 2
+    size = np.linalg.norm(sine, axis=-1, keepdims=True).clip(1e-30, 1)
+    return np.asarray(sine * np.arcsin(size) / size)
+
+
+def angle_about_rad(mat: Array, axis: Array) -> Array:
+    """How far a rotation turns about a unit vector, the rest of it being small."""
+    sine = (mat.reshape(*mat.shape[:-2], 9) @ _SKEW.T) @ axis
+    return np.asarray(np.arctan2(sine, np.trace(mat, axis1=-2, axis2=-1) - (mat @ axis) @ axis))
+
+
+def frame_along(direction: Array) -> Array:
+    """Any right-handed axes, as columns, whose third is along `direction`."""
+    third = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
+    first = np.cross(np.eye(3)[np.abs(third).argmin(-1)], third)
+    first /= np.linalg.norm(first, axis=-1, keepdims=True)
+    return np.stack([first, np.cross(third, first), third], -1)
+
+
+def roll_pitch_heading_rad(mat_eb: Array, position_e_m: Array) -> Array:
+    """The IMU's axes against north, east and down. Heading runs from 0 to 2 pi."""
+    east, north, up = np.moveaxis(enu_axes(position_e_m) @ mat_eb, -2, 0)
+    roll = np.arctan2(-up[..., 1], -up[..., 2])
+    pitch = np.arctan2(up[..., 0], np.hypot(up[..., 1], up[..., 2]))
+    return np.stack([roll, pitch, np.arctan2(east[..., 0], north[..., 0]) % (2 * np.pi)], -1)

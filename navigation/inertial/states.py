@@ -1,0 +1,111 @@
+"""The filter's states, and the records that its compiled loops work on.
+
+Frames: e is ECEF, b the IMU's own axes. An error is the truth less the estimate. Vectors and errors of position,
+velocity and attitude are all kept in e, which is the paper's local frame turned, and has no singularity at the poles.
+"""
+
+from typing import NamedTuple
+
+from slipmend.schemas.table import Array
+
+# The first index of each state. The paper's 18 (Eq. 1) run from POSITION to the end of CHI.
+CLONE = 0  # the antenna at the last epoch
+POSITION = 3  # of the IMU
+VELOCITY = 6
+ATTITUDE = 9
+ACCEL_BIAS = 12
+GYRO_BIAS = 15
+CHI = 18  # east, north and up, in units of each position's own sigma
+TIME_OFFSET = 21  # added to the IMU's stamps
+GYRO_SCALE = 22  # a 3 x 3 matrix by rows: scale factors and cross-axis errors
+ACCEL_SCALE = 31
+STATES = 40
+COUPLED = 12  # the states before this one depend on others; the rest only decay
+
+# What the filter remembers beside its states: indices into `State.memory`.
+NOISE_SCALE = 0  # the factor on the sensors' noise variances that the innovations call for
+MISFITS = 1  # how many updates in a row have failed the gate
+UNAIDED_S = 2
+STILL = 3  # 1 while the vehicle is known to stand
+TURN_RAD = 4  # since the last epoch, as are the next two
+TURN_VARIANCE_RAD2 = 5
+ELAPSED_S = 6
+COST = 7  # minus twice the log-likelihood of the updates so far
+HAS_CLONE = 8
+EPOCH_VELOCITY = 9  # three values
+REST_READING = 12  # six values: the mean force and rate when GNSS last showed a standstill
+MEMORY = 18
+
+# The kinds of update, in the order in which a node applies them.
+BY_DISPLACEMENT, BY_POSITION, BY_ZERO_VELOCITY, BY_ZERO_RATE = range(4)
+UPDATE_KINDS = 4
+
+
+class State(NamedTuple):
+    """A filter between two nodes. The loops change its arrays in place."""
+
+    estimate: Array  # (STATES,); the attitude's place stays zero
+    mat_eb: Array
+    covariance: Array
+    clone_rows: Array  # (3, STATES): the error that the clone will have after the next step
+    memory: Array
+    stamp_ns: Array  # (1,): how far the strapdown has come, on the IMU's clock
+
+    def copy(self) -> "State":
+        return State(*(part.copy() for part in self))
+
+
+class Model(NamedTuple):
+    lever_arm_b_m: Array
+    decay_per_s: Array  # (STATES,): one over each Markov process's correlation time
+    drive_per_s: Array  # (STATES,): the variance that each gains in a second
+
+
+class Samples(NamedTuple):
+    """IMU samples fit for integration: force, then rate, in six columns."""
+
+    stamp_ns: Array
+    reading: Array
+    density: Array  # the variance per hertz of the white noise, over the interval that ends at each sample
+
+
+class Aids(NamedTuple):
+    """The columns of `nodes.Nodes` that the filter reads."""
+
+    true_ns: Array
+    is_epoch: Array
+    displacement_e_m: Array
+    displacement_covariance_e_m2: Array
+    position_e_m: Array
+    chi_axes_e_m: Array
+    white_covariance_e_m2: Array
+
+
+class Tape(NamedTuple):
+    """What the filter did at each node: its results, and all that the smoother needs.
+
+    The outputs are nine: the antenna less the clone, the antenna's velocity, and the attitude.
+    """
+
+    transition: Array  # (nodes, COUPLED, STATES): those rows of Phi
+    decay: Array  # (nodes, STATES): the rest of its diagonal
+    updated: Array  # (nodes, UPDATE_KINDS)
+    design: Array  # (nodes, UPDATE_KINDS, 3, STATES): H, whitened by the innovation's covariance
+    gain: Array  # the same shape: that times P
+    innovation: Array  # (nodes, UPDATE_KINDS, 3), whitened
+    delta: Array  # (nodes, 2, 3): before and after the updates
+    dp: Array  # (nodes, 2, 3, 3)
+    cross: Array  # (nodes, 9, STATES): the outputs' covariance with the states, after the updates
+    estimate: Array
+    mat_eb: Array
+    velocity_e_m_s: Array  # of the antenna
+    memory: Array
+
+
+class Trace(NamedTuple):
+    """The strapdown's own values at chosen times, for output between nodes."""
+
+    true_ns: Array
+    position_e_m: Array  # of the antenna
+    velocity_e_m_s: Array
+    mat_eb: Array
