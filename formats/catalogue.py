@@ -123,20 +123,20 @@ def _part_urls(store: str) -> list[str]:
 
 
 def _read_parts(store: str, wanted_shelves: Collection[str] | None) -> dict[str, list[Entry]]:
-    """Lists until nothing has vanished, since another run's `compact` may move rows into a part not yet listed."""
+    """Lists twice at least, since another run's `compact` may move rows into a part that one listing misses."""
     parts: dict[str, list[Entry]] = {}
-    settled = False
-    while not settled:
-        settled = bool(parts)
+    listings = 0
+    while True:
         urls = [url for url in _part_urls(store) if wanted_shelves is None or _shelf_of_part(url) in wanted_shelves]
+        listings, vanished = listings + 1, False
         for url in urls:
             if url not in parts:
                 try:
                     parts[url] = _decode(storage.read_bytes(url), url)
                 except storage.MissingFileError:
-                    parts[url], settled = [], False
-        settled = settled or not urls
-    return parts
+                    parts[url], vanished = [], True
+        if listings > 1 and not vanished:
+            return parts
 
 
 def _newest(entries: Iterable[Entry]) -> list[Entry]:
