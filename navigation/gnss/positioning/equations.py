@@ -1,0 +1,244 @@
+"""The observation equations and their noise, and the calls that solve them.
+
+Nothing is differenced. Each epoch has a free clock for every site, system and signal, and a satellite's errors are
+common to all sites. That equals double differences with all their correlations, and goes over smoothly into a
+stand-alone solution for a satellite that no reference sees.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.gnss import troposphere
+from slipmend.navigation.gnss.positioning import kernels, states
+from slipmend.navigation.gnss.positioning.information import Estimate
+from slipmend.navigation.gnss.positioning.kernels import Design
+from slipmend.navigation.gnss.positioning.states import ABSENT, Drift, Layout, drift_number
+from slipmend.navigation.gnss.positioning.tracks import CODES, PHASES, SLOTS, TrackRows, Tracks
+from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, system_of
+from slipmend.schemas.table import Array
+
+L1_WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 1575.42e6
+ORBIT_HEIGHT_M = 2e7
+SHELL_RATIO = 6371 / (6371 + 400)  # the Earth's radius over the ionosphere's
+
+# A geodetic receiver's noise with multipath: sigma² = floor² + (slope / sin elevation)². The data then scales it.
+PHASE_FLOOR_M, PHASE_SLOPE_M = 0.0015, 0.0010
+CODE_FLOOR_M, CODE_SLOPE_M = 0.20, 0.12
+GLONASS_CODE_M = 1.5  # Each channel has its own delay in each receiver.
+CODE_BIAS_M = 0.4  # a satellite's, between the signal used and the one that its clock refers to
+TURBULENCE_M = 0.0015  # × the wet mapping; what no zenith delay or gradient describes
+TURBULENCE_LENGTH_M = 10e3  # Sites much closer than this share it.
+IONOSPHERE_RIPPLE = 0.1  # the share of the ionosphere's sigma that its drifting state cannot follow
+PRECISE_RANGE_M = 0.03  # what a precise orbit and clock leave in a range, beside the orbit's own sigma
+BROADCAST_CLOCK_M = 0.4  # A clock with a larger sigma is a forecast, whose error changes slowly...
+BROADCAST_RIPPLE = 0.04  # ...but for this share of it.
+NO_CLOCK_M = 30.0
+YAW_M = 0.15  # wind-up and antenna offset of a satellite whose attitude is in doubt
+NEAR_M = 100e3  # Up to here the ionosphere's difference is small enough to be worth a state.
+
+# Errors last. An epoch counts as (time since the last key epoch) / (this span) of an independent observation.
+PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S = 180.0, 60.0, 900.0
+
+
+@dataclass(frozen=True)
+class Located:
+    """What `solve` gives."""
+
+    left_m: Array  # (rows, sites, SLOTS), NaN where absent or rejected
+    tests: Array
+    shift_e_m: Array  # (epochs, 3), from the point of linearisation
+    cofactor_m2: Array
+    gain: Array
+
+
+def _is_forecast(rows: TrackRows) -> Array:
+    return np.isfinite(rows.clock_sigma_m) & (rows.clock_sigma_m > BROADCAST_CLOCK_M)
+
+
+def _distances_m(tracks: Tracks, references_e_m: Array) -> Array:
+    """(epochs, sites), from the vehicle."""
+    distance_m = np.linalg.norm(tracks.epochs.marker_e_m[:, None] - references_e_m, axis=2)
+    return np.column_stack([np.zeros(len(distance_m)), distance_m])
+
+
+def drifts_needed(tracks: Tracks, references_e_m: Array) -> dict[int, Drift]:
+    """The drifting states of these epochs. The ionosphere has them only where two bands cannot do without."""
+    rows, now_ns = tracks.rows, int(tracks.epochs.time_ns[-1])
+    drifts = states.troposphere_drifts(1 + len(references_e_m), now_ns)
+    satellites, first = np.unique(rows.satellite, return_index=True)
+    clock_m = np.where(_is_forecast(rows), rows.clock_sigma_m, PRECISE_RANGE_M)[first]
+    variances = np.maximum(clock_m**2, PRECISE_RANGE_M**2 + rows.orbit_sigma_m[first] ** 2).astype(float)
+    numbers = drift_number(states.SATELLITE_RANGE, 0, satellites).tolist()
+    drifts |= {n: Drift(v, states.SATELLITE_RANGE_S, now_ns) for n, v in zip(numbers, variances.tolist(), strict=True)}
+
+    def add(numbers: Array, sigma: float, time_s: float) -> None:
+        drifts.update(dict.fromkeys(np.ravel(numbers).tolist(), Drift(sigma**2, time_s, now_ns)))
+
+    observed = np.isfinite(rows.residual_m[:, :, PHASES]) | np.isfinite(rows.residual_m[:, :, CODES])
+    one_band = 2 * np.count_nonzero(observed[:, :, 1], axis=0) < np.count_nonzero(observed[:, :, 0], axis=0)
+    if one_band[0]:
+        add(drift_number(states.VERTICAL_IONOSPHERE), states.VERTICAL_IONOSPHERE_M, states.VERTICAL_IONOSPHERE_S)
+        add(drift_number(states.SLANT_IONOSPHERE, 0, satellites), states.SLANT_IONOSPHERE_M, states.SLANT_IONOSPHERE_S)
+    near = _distances_m(tracks, references_e_m).min(0) < NEAR_M
+    for site in np.flatnonzero((near | one_band | one_band[0])[1:]) + 1:
+        seen = np.unique(rows.satellite[observed[:, site, 0]])
+        add(drift_number(states.IONOSPHERE_SLOPE, site, seen), states.IONOSPHERE_SLOPE_M_M, states.IONOSPHERE_SLOPE_S)
+    return drifts
+
+
+class Equations:
+    """Some epochs' equations in the states of one layout."""
+
+    def __init__(self, tracks: Tracks, layout: Layout, references_e_m: Array, scales: Array) -> None:
+        """`scales[system]` holds the factors on the noise variance of phase and of code."""
+        rows, epoch = tracks.rows, tracks.epoch_of_rows()
+        count, sites = rows.elevation_rad.shape
+        self._size, self._interval_s = len(layout), tracks.epochs.key_interval_s[epoch]
+        self._held = bool(layout.constant_columns(states.POSITION_STATES)[0] != ABSENT)
+        distance_m = _distances_m(tracks, references_e_m)[epoch]
+        sine = np.sin(rows.elevation_rad)
+        obliquity = (1 - SHELL_RATIO**2 * (1 - sine * sine)) ** -0.5
+        column, value = _slow_partials(rows, layout, obliquity, distance_m, self._held)
+        system = system_of(rows.satellite)
+        scale = scales[system]
+
+        ambiguity = np.full((count, sites, SLOTS), ABSENT)
+        ambiguity[:, :, PHASES] = layout.constant_columns(rows.arc)
+        residual_m = rows.residual_m.astype(float)
+        residual_m[:, :, PHASES][ambiguity[:, :, PHASES] == ABSENT] = np.nan
+        residual_m[column[:, 0, 3] == ABSENT] = np.nan  # a satellite that has risen since the last key epoch
+        squared = np.nan_to_num(rows.wavelength_m.astype(float) / L1_WAVELENGTH_M) ** 2
+        bias_m2 = np.zeros((count, SLOTS))
+        bias_m2[:, CODES] = CODE_BIAS_M**2
+        self._glonass_m2 = (GLONASS_CODE_M**2 * (system == GLONASS))[:, None, None]
+        self._noise_m2 = _noise_m2(sine, rows.weakness, scale)
+        clock, self._clocks = _clock_indices(rows.signal, system, np.isfinite(residual_m))
+        self.design = Design(
+            first_row=tracks.first_rows(),
+            fraction=layout.fractions(tracks.epochs.time_ns),
+            residual_m=residual_m.reshape(count, sites * SLOTS),
+            variance_m2=self._variances(1.0, 1.0, 1.0),
+            shared_m2=_shared_m2(rows, column, obliquity, distance_m, scale[:, 0]),
+            bias_m2=bias_m2,
+            dispersion=np.concatenate([-squared, squared], axis=1),
+            partial_e=np.zeros((count, 3)) if self._held else rows.partial_e.astype(float),
+            clock=clock.reshape(count, sites * SLOTS),
+            ambiguity=ambiguity.reshape(count, sites * SLOTS),
+            column=column,
+            value=value,
+            earlier=layout.earlier_columns(),
+        )
+
+    def _variances(self, phase: Array | float, code: Array | float, sky: Array | float) -> Array:
+        variance_m2 = np.empty((*self._noise_m2.shape[1:], SLOTS))
+        variance_m2[:, :, PHASES] = self._noise_m2[0, :, :, None] * phase
+        variance_m2[:, :, CODES] = self._noise_m2[1, :, :, None] * code + self._glonass_m2 * sky
+        return variance_m2.reshape(len(variance_m2), variance_m2.shape[1] * SLOTS)
+
+    def exclude(self, which: Array) -> None:
+        """`which` marks observations, as (rows, sites, SLOTS)."""
+        self.design.residual_m[which.reshape(self.design.residual_m.shape)] = np.nan
+
+    def normal(self) -> Array:
+        """The normal equations of key epochs, free of their own unknowns, weighted for errors that last."""
+        spans_s = PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S
+        phase, code, sky = (np.maximum(span_s / self._interval_s, 1.0)[:, None, None] for span_s in spans_s)
+        shared_m2 = self.design.shared_m2 * sky
+        shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * np.sqrt(phase * sky)[:, 0]
+        design = self.design._replace(
+            variance_m2=self._variances(phase, code, sky), shared_m2=shared_m2, bias_m2=self.design.bias_m2 * sky[:, 0]
+        )
+        size, unknowns, slots = self._size, self._clocks + 3, design.residual_m.shape[1]
+        normal = np.zeros((size, size + 1))
+        own = np.zeros((len(design.fraction), unknowns, size + 1 + unknowns))
+        kernels.accumulate(design, normal, own, np.empty((slots, slots)), np.empty(own.shape[2]))
+        whitened = own.reshape(-1, own.shape[2])[:, : size + 1]
+        normal -= (whitened.T @ whitened)[:-1]
+        return normal
+
+    def solve(self, state: Array, limit: float, with_gain: bool = False) -> Located:
+        design = self.design
+        (count, slots), epochs, unknowns = design.residual_m.shape, len(design.fraction), self._clocks + 3
+        left_m, tests = np.empty((count, slots)), np.zeros((count, slots))
+        shift_m, cofactor_m2 = np.empty((epochs, 3)), np.empty((epochs, 3, 3))
+        gain = np.zeros((epochs * with_gain, 3, self._size))
+        most = int(np.diff(design.first_row).max(initial=0))
+        work = np.empty((most, slots, slots)), np.empty((most, slots, 3)), np.empty((unknowns, unknowns))
+        vectors = np.empty((3, unknowns + slots))
+        kernels.solve(design, state, limit, left_m, tests, shift_m, cofactor_m2, gain, *work, vectors)
+        shape = count, slots // SLOTS, SLOTS
+        return Located(left_m.reshape(shape), tests.reshape(shape), shift_m, cofactor_m2, gain)
+
+
+def covariance_m2(located: Located, estimate: Estimate) -> Array:
+    """Each position's: its own epoch's noise, and what the slow states pass on."""
+    gain = located.gain
+    spread = (gain.reshape(-1, gain.shape[2]) @ estimate.covariance).reshape(gain.shape)
+    return located.cofactor_m2 + spread @ gain.transpose(0, 2, 1)
+
+
+def _slow_partials(
+    rows: TrackRows, layout: Layout, obliquity: Array, distance_m: Array, held: bool
+) -> tuple[Array, Array]:
+    """Terms 0-2 are the troposphere, 3 is the satellite's range, and the last three are the ionosphere."""
+    count, sites = obliquity.shape
+    shape = count, sites, 4 + 3 * held + kernels.DISPERSIVE_COLUMNS
+    column, value = np.full(shape, ABSENT), np.zeros(shape)
+    site, satellites = np.arange(sites), np.arange(rows.satellite.max(initial=0) + 1)
+
+    def by_satellite(kind: int, site: Array | int = 0) -> Array:
+        return layout.drift_columns(drift_number(kind, site, satellites[:, None])).take(rows.satellite, axis=0)
+
+    column[:, :, :3] = layout.drift_columns(drift_number(np.arange(3), site[:, None]))
+    gradient = troposphere.gradient_mapping(rows.elevation_rad)
+    value[:, :, 0] = rows.wet_mapping
+    value[:, :, 1], value[:, :, 2] = gradient * np.cos(rows.azimuth_rad), gradient * np.sin(rows.azimuth_rad)
+    column[:, :, 3], value[:, :, 3] = by_satellite(states.SATELLITE_RANGE), 1.0
+    if held:
+        column[:, 0, 4:7], value[:, 0, 4:7] = layout.constant_columns(states.POSITION_STATES), rows.partial_e
+    if layout.drifting[-1] >= drift_number(states.VERTICAL_IONOSPHERE):
+        column[:, :, -3], value[:, :, -3] = layout.drift_columns(drift_number(states.VERTICAL_IONOSPHERE)), obliquity
+        column[:, :, -2], value[:, :, -2] = by_satellite(states.SLANT_IONOSPHERE), obliquity[:, :1]
+        column[:, :, -1], value[:, :, -1] = by_satellite(states.IONOSPHERE_SLOPE, site), obliquity * distance_m
+    return column, value
+
+
+def _noise_m2(sine: Array, weakness: Array, scale: Array) -> Array:
+    """(2, rows, sites): phase and code."""
+    steepness = 1 / (sine * sine)
+    phase_m2 = (PHASE_FLOOR_M**2 + PHASE_SLOPE_M**2 * steepness) * scale[:, :1]
+    code_m2 = (CODE_FLOOR_M**2 + CODE_SLOPE_M**2 * steepness) * scale[:, 1:]
+    return np.stack([phase_m2, code_m2]) * weakness
+
+
+def _shared_m2(rows: TrackRows, column: Array, obliquity: Array, distance_m: Array, scale: Array) -> Array:
+    count, sites = obliquity.shape
+    shared_m2 = np.empty((count, sites + 1, 2))
+    yaw_m2 = YAW_M**2 * rows.yaw_uncertain
+    apart_m = distance_m.copy()
+    apart_m[:, 0] = distance_m[:, 1:].min(axis=1, initial=np.inf)
+    turbulence_m2 = (TURBULENCE_M * rows.wet_mapping) ** 2 * -np.expm1(-apart_m / TURBULENCE_LENGTH_M)
+    orbit_m2 = (rows.orbit_sigma_m**2 + yaw_m2)[:, None] * (distance_m / ORBIT_HEIGHT_M) ** 2
+    shared_m2[:, :-1, 0] = turbulence_m2 * scale[:, None] + orbit_m2 + rows.interpolation_m2
+    slope_m = states.IONOSPHERE_SLOPE_M_M * distance_m * obliquity
+    shared_m2[:, :-1, 1] = np.where(column[:, :, -1] == ABSENT, slope_m, IONOSPHERE_RIPPLE * slope_m) ** 2
+
+    clock_m = np.where(_is_forecast(rows), BROADCAST_RIPPLE * rows.clock_sigma_m, rows.clock_sigma_m)
+    shared_m2[:, -1, 0] = np.minimum(clock_m, NO_CLOCK_M) ** 2 + yaw_m2
+    has_state = column[:, 0, -2] != ABSENT
+    zenith_m = np.where(has_state, IONOSPHERE_RIPPLE**2 * states.SLANT_IONOSPHERE_M, states.VERTICAL_IONOSPHERE_M)
+    shared_m2[:, -1, 1] = (zenith_m * obliquity[:, 0]) ** 2
+    return shared_m2
+
+
+def _clock_indices(signal: Array, system: Array, present: Array) -> tuple[Array, int]:
+    """A clock for each site, system, signal and kind of observation."""
+    sites = signal.shape[1]
+    known = np.zeros(signal.max(initial=0) + 1, bool)
+    known[signal] = True
+    owner = (system[:, None, None] * sites + np.arange(sites)[:, None]) * 2 + np.arange(SLOTS) // 2
+    key = owner * np.count_nonzero(known) + (np.cumsum(known) - 1)[signal]
+    used = np.zeros(key.max(initial=0) + 1, bool)
+    used[key[present]] = True
+    return np.maximum(np.cumsum(used) - 1, 0)[key], max(int(np.count_nonzero(used)), 1)

@@ -1,0 +1,86 @@
+"""An information filter over a chain of state vectors, and the step back that smooths it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.table import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    state: Array
+    covariance: Array
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """Dropped states given the kept ones: `offset - gain @ kept`, with this covariance. All that smoothing needs."""
+
+    kept: Array
+    dropped: Array
+    offset: Array
+    gain: Array
+    covariance: Array
+
+    def restore(self, later: Estimate) -> Estimate:
+        """The whole vector, from an estimate of the kept states."""
+        cross = -self.gain @ later.covariance
+        own = self.covariance - cross @ self.gain.T
+        covariance = np.block([[later.covariance, cross.T], [cross, (own + own.T) / 2]])
+        order = np.argsort(np.concatenate([self.kept, self.dropped]))
+        state = np.concatenate([later.state, self.offset - self.gain @ later.state])
+        return select(Estimate(state, covariance), order)
+
+
+def select(estimate: Estimate, index: Array) -> Estimate:
+    return Estimate(estimate.state[index], estimate.covariance.take(index, 0).take(index, 1))
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """L⁻¹ of the Cholesky factor. Differences of ambiguities are known a million times better than the ambiguities,
+    and only a symmetric factorisation keeps the rounding errors of the one out of the other."""
+    return np.linalg.inv(np.linalg.cholesky(matrix))
+
+
+def eliminate(normal: Array, kept: Array) -> tuple[Array, Elimination]:
+    """Normal equations have their right side as a last column. Gives those of the `kept` states alone."""
+    is_dropped = np.ones(len(normal), bool)
+    is_dropped[kept] = False
+    dropped, columns = np.flatnonzero(is_dropped), np.append(kept, len(normal))
+    rows = normal[dropped]
+    root = _inverse_root(rows[:, dropped])
+    whitened = root @ rows[:, columns]
+    solved = root.T @ whitened
+    reduced = normal.take(kept, 0).take(columns, 1) - (whitened.T @ whitened)[:-1]
+    return reduced, Elimination(kept, dropped, solved[:, -1], solved[:, :-1], root.T @ root)
+
+
+def state_of(normal: Array) -> Array:
+    return np.linalg.solve(normal[:, :-1], normal[:, -1])
+
+
+def estimate_of(normal: Array) -> Estimate:
+    root = _inverse_root(normal[:, :-1])
+    return Estimate(root.T @ (root @ normal[:, -1]), root.T @ root)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`rows @ state = values`, each to the same variance."""
+
+    rows: Array
+    values: Array
+    variance: float
+
+    def condition(self, estimate: Estimate) -> Estimate:
+        if not len(self.values):
+            return estimate
+        cross = self.rows @ estimate.covariance
+        root = _inverse_root(cross @ self.rows.T + self.variance * np.eye(len(self.values)))
+        whitened = root @ cross
+        state = estimate.state + whitened.T @ (root @ (self.values - self.rows @ estimate.state))
+        return Estimate(state, estimate.covariance - whitened.T @ whitened)
+
+    def normal(self) -> Array:
+        return self.rows.T @ np.column_stack([self.rows, self.values]) / self.variance

@@ -1,0 +1,114 @@
+"""The stepper that turns a vehicle's repaired phases into its trajectory."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slipmend.navigation.gnss.positioning.feed import Feed
+from slipmend.navigation.gnss.positioning.filter import Filter
+from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
+from slipmend.navigation.gnss.positioning.information import estimate_of
+from slipmend.navigation.gnss.positioning.keys import batches
+from slipmend.navigation.gnss.positioning.smoother import smooth
+from slipmend.navigation.gnss.positioning.solution import LEAST_SATELLITES, locate
+from slipmend.navigation.gnss.positioning.states import Layout
+from slipmend.navigation.gnss.positioning.tracks import Tracks
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.schemas.faults import Notice, Warn
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.phases import Repaired
+from slipmend.schemas.positions import CODE, Site, Trajectory
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, START_NS, iso
+
+# Rows come out at true time, which a receiver's tags may run ahead of by this much.
+MOST_CLOCK_NS = 100_000_000
+
+
+class Positioner:
+    """A row for each epoch that has a code position. The forward filter needs no look-ahead of its own."""
+
+    def __init__(self, settings: Settings, vehicle: str, sites: dict[str, Site], *, smooth: bool = True) -> None:
+        self.done_ns = START_NS
+        self._sites, self._smooth = sites, smooth
+        self._feed = Feed(settings, vehicle, sites)
+        self._filter = Filter(self._feed.references_e_m, settings.rounding_relax_m)
+        self._history: list[Tracks] = []
+        self._latest: tuple[Layout, Fixed, Array] | None = None
+        self._told: set[Notice | str] = set()
+
+    def step(
+        self, repaired: Repaired, references: dict[str, Repaired], sky: Sky, until_ns: int, warn: Warn
+    ) -> Trajectory:
+        def warn_once(notice: Notice) -> None:
+            if notice not in self._told:
+                self._told.add(notice)
+                warn(notice)
+
+        parts: list[Trajectory] = []
+        for tracks in self._feed.step(repaired, references, sky, until_ns, warn_once):
+            if self._smooth:
+                self._history.append(tracks)
+            else:
+                parts += self._forward(tracks)
+        if self._smooth and until_ns >= END_NS:
+            parts = self._smoothed()
+        if not self._smooth or until_ns >= END_NS:
+            self.done_ns = max(self.done_ns, until_ns if until_ns >= END_NS else until_ns - MOST_CLOCK_NS)
+        trajectory = self._with_site_errors(Trajectory.concat(parts))
+        self._report(trajectory, warn)
+        return trajectory
+
+    def _forward(self, tracks: Tracks) -> list[Trajectory]:
+        """Each key epoch updates the states, which then serve until the next."""
+        is_key = tracks.epochs.key_interval_s > 0
+        edges = [0, *(np.flatnonzero(is_key[1:]) + 1).tolist(), len(is_key)]
+        parts = []
+        for first, end in zip(edges, edges[1:], strict=False):
+            if is_key[first]:
+                update = self._filter.update(tracks.span(first, first + 1))
+                fixed = fix(estimate_of(self._filter.normal), links_of(update.keys, update.layout))
+                self._latest = update.layout, fixed, update.scales
+            assert self._latest is not None, "a drive's first epoch is a key epoch"
+            layout, fixed, scales = self._latest
+            span = tracks.span(first, end)
+            self._filter.rename(span)
+            parts.append(locate(span, layout, fixed, self._feed.references_e_m, scales))
+        return parts
+
+    def _smoothed(self) -> list[Trajectory]:
+        all_batches = list(batches(self._history))
+        updates = [self._filter.update(batch) for batch in all_batches]
+        parts = []
+        for index, fixed in smooth(updates, self._filter.normal) if updates else ():
+            update = updates[index]
+            parts.append(locate(all_batches.pop(), update.layout, fixed, self._feed.references_e_m, update.scales))
+        return parts[::-1]
+
+    def _with_site_errors(self, trajectory: Trajectory) -> Trajectory:
+        """An error in the references' coordinates moves the whole trajectory with it."""
+        if not any(any(site.sigma_enu_m) for site in self._sites.values()):
+            return trajectory
+        axes = enu_axes(self._feed.references_e_m)
+        variances_m2 = np.array([site.sigma_enu_m for site in self._sites.values()]) ** 2
+        shift_m2 = np.einsum("sij,si,sik->jk", axes, variances_m2, axes) / len(axes)
+        tied = (trajectory.references > 0)[:, None, None]
+        return replace(trajectory, covariance_e_m2=trajectory.covariance_e_m2 + tied * shift_m2)
+
+    def _report(self, trajectory: Trajectory, warn: Warn) -> None:
+        def tell(kind: str, which: Array, what: str, cure: str) -> None:
+            if which.any() and kind not in self._told:
+                self._told.add(kind)
+                share = f" ({np.count_nonzero(which)} of {len(which)} epochs)" if self._smooth else ""
+                warn(Notice(kind, f"{what}, first at {iso(trajectory.time_ns[which][0])}{share}.", cure))
+
+        alone = "so the position is stand-alone and less precise"
+        if self._sites:
+            what = f"No reference has {LEAST_SATELLITES} satellites in common with the vehicle, {alone}"
+            cure = "Add a nearer reference, or one whose files cover the whole drive."
+        else:
+            what, cure = f"There is no reference station, {alone}", "Add a [[reference]] to the job."
+        tell("stand_alone", trajectory.references == 0, what, cure)
+        what = f"Fewer than {LEAST_SATELLITES} satellites have a usable phase, so the position comes from code"
+        tell("code_position", trajectory.solution == CODE, what, "The sigmas show it; `solution` is `code` there.")

@@ -1,0 +1,47 @@
+"""Each epoch's position, given the slow states."""
+
+import numpy as np
+
+from slipmend.navigation.gnss.positioning.equations import Equations, covariance_m2
+from slipmend.navigation.gnss.positioning.filter import OUTLIER_SIGMAS
+from slipmend.navigation.gnss.positioning.fixing import Fixed
+from slipmend.navigation.gnss.positioning.states import Layout
+from slipmend.navigation.gnss.positioning.tracks import PHASES, Tracks
+from slipmend.schemas.positions import CODE, FIXED, FLOAT, Trajectory
+from slipmend.schemas.signals import GLONASS, system_of
+from slipmend.schemas.table import Array
+
+LEAST_SATELLITES = 4
+LEAST_FIXED_SATELLITES = 5  # One more than a position needs, so that a wrong integer would show.
+UNSOLVED_M = 1000.0  # With a larger sigma the epoch keeps its own code position.
+
+
+def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, scales: Array) -> Trajectory:
+    epochs, rows, epoch = tracks.epochs, tracks.rows, tracks.epoch_of_rows()
+    equations = Equations(tracks, layout, references_e_m, scales)
+    located = equations.solve(fixed.estimate.state, OUTLIER_SIGMAS, with_gain=True)
+    covariance = covariance_m2(located, fixed.estimate)
+    solved = np.einsum("ijj->i", covariance) < UNSOLVED_M**2
+
+    def count(which: Array) -> Array:
+        return np.bincount(epoch[which], minlength=len(epochs))
+
+    used = np.isfinite(located.left_m)
+    has_phase = used[:, :, 0] | used[:, :, 1]
+    observed = has_phase | used[:, :, 2] | used[:, :, 3]
+    common = observed[:, :1] & observed[:, 1:]
+    common_phase = has_phase[:, 0] & has_phase[:, 1:].any(axis=1)
+    fixed_count = count(common_phase & np.isin(rows.arc[:, 0, PHASES.start], fixed.arcs))
+    fixable_count = count(common_phase & (system_of(rows.satellite) != GLONASS))
+    solution = np.where(solved & (count(has_phase[:, 0]) >= LEAST_SATELLITES), FLOAT, CODE)
+    solution[solved & (fixed_count >= LEAST_FIXED_SATELLITES) & (2 * fixed_count >= fixable_count)] = FIXED
+    references = sum((count(site) >= LEAST_SATELLITES for site in common.T), np.zeros(len(epochs), int))
+    return Trajectory.of(
+        epochs.true_time_ns,
+        position_e_m=epochs.marker_e_m + np.where(solved[:, None], located.shift_e_m, 0.0),
+        covariance_e_m2=np.where(solved[:, None, None], covariance, epochs.code_covariance_e_m2),
+        solution=solution,
+        satellites=np.minimum(count(observed[:, 0]), np.iinfo(np.int8).max),
+        references=references * solved,
+        antenna_delta_enu_m=epochs.antenna_delta_enu_m,
+    )
