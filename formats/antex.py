@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.formats import limits, source, text
+from slipmend.formats import source, text
 from slipmend.formats.text_fields import all_numbers
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.products import Antenna, PhaseCentre
@@ -69,7 +69,7 @@ def _entries(url: str, warn: Warn) -> Iterator[tuple[int, bytes]]:
     with source.open_stream(url, warn=warn) as stream:
         for number, block in text.blocks(stream, url):
             if number == 1:
-                _check_header(block[: limits.MAX_HEADER_BYTES], url)
+                _check_header(block, url)
                 line = 1
             *entries, rest = (rest + block).split(_END)
             for entry in entries:

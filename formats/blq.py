@@ -15,11 +15,15 @@ _ROWS = 6
 _LARGEST_AMPLITUDE_M = 0.5
 _NUMBER = rb"[-+]?(?:\d{1,9}(?:\.\d{0,20})?|\.\d{1,20})"
 _ROW = re.compile(rb"\s*%b(?:\s+%b){%d}\s*" % (_NUMBER, _NUMBER, _TIDES - 1))
+_ROW_START = re.compile(rb"\s*%b(?:\s+%b){3}" % (_NUMBER, _NUMBER))
+_NOT_COMMENT = re.compile(rb"\n[ \t]*+(?!\$\$)\S.*")
+# The service sends its tables by mail, whose header may have been saved too.
+_MAX_OTHER_LINES = 1000
 _DOMES = re.compile(r"\d{5}[MS]\d{3}")
 
 
 def looks_like(head: bytes) -> bool:
-    rows = [line for line in text.narrow(head).split(b"\n") if line.strip() and not _is_comment(line)]
+    rows = [line for _, line in text.numbered(_NOT_COMMENT, 1, text.narrow(head))]
     pattern = bytes(_ROW.fullmatch(line) is not None for line in rows)
     entry = b"\0" + b"\1" * _ROWS
     return entry + b"\0" in pattern + b"\0" and entry + b"\1" not in pattern
@@ -30,7 +34,7 @@ def read_ocean_loading(url: str, *, warn: Warn = ignore) -> dict[str, OceanLoadi
     stations: dict[str, OceanLoading] = {}
     name = ""
     rows: list[list[float]] = []
-    damaged_line = 0
+    damaged_line = other_lines = 0
     for number, line in _lines(url, warn):
         if damaged_line:
             raise InputError(f"{url}, line {damaged_line}: station {name} needs six rows of 11 numbers. Mend them.")
@@ -38,13 +42,15 @@ def read_ocean_loading(url: str, *, warn: Warn = ignore) -> dict[str, OceanLoadi
             if not name:
                 raise InputError(f"{url}, line {number}: no station's name stands above this row. Add it.")
             rows.append([float(word) for word in line.split()])
-        elif rows:
+        elif rows or _ROW_START.match(line):
             damaged_line = number
         else:
-            name = _station(line)
+            name, other_lines = _station(line), other_lines + 1
+            if other_lines > _MAX_OTHER_LINES:
+                raise InputError(f"{url}, line {number}: it is no BLQ file: no table follows. Check `ocean_loading`.")
         if len(rows) == _ROWS:
             stations.setdefault(name, _loading(rows, f"{url}, line {number}: station {name}"))
-            name, rows = "", []
+            name, rows, other_lines = "", [], 0
     if not stations:
         raise InputError(f"{url}: it is no BLQ file: no station has six rows of 11 numbers. Check `ocean_loading`.")
     if rows:
@@ -55,13 +61,7 @@ def read_ocean_loading(url: str, *, warn: Warn = ignore) -> dict[str, OceanLoadi
 def _lines(url: str, warn: Warn) -> Iterator[tuple[int, bytes]]:
     with source.open_stream(url, warn=warn) as stream:
         for first, block in text.blocks(stream, url):
-            for number, line in enumerate(block.split(b"\n"), first):
-                if line.strip() and not _is_comment(line):
-                    yield number, line
-
-
-def _is_comment(line: bytes) -> bool:
-    return line.lstrip().startswith(b"$$")
+            yield from text.numbered(_NOT_COMMENT, first, block)
 
 
 def _station(line: bytes) -> str:

@@ -32,7 +32,7 @@ def export_trajectory(trajectory: Trajectory, vehicle: str, kind: str) -> bytes:
     writers = {"csv": _csv, "pos": _pos, "kml": _kml, "geojson": _geojson}
     if kind not in writers:
         raise InputError(f"There is no export {kind!r}. Use one of: {', '.join(EXPORTS)}.")
-    known = np.isfinite(trajectory.position_e_m).all(axis=1)
+    known = np.asarray(np.isfinite(trajectory.position_e_m).all(axis=1))
     return b"".join(writers[kind](trajectory if known.all() else trajectory[known], vehicle))
 
 

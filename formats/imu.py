@@ -50,7 +50,7 @@ def _read_blocks(url: str, layout: ImuLayout, near_ns: int | None, warn: Warn) -
     with source.open_stream(url, warn=warn) as stream:
         head = stream.read(8)
         if not head.startswith(_COLUMNAR_MAGIC):
-            yield from imu_delimited.read_blocks(text.blocks(stream, url, head), layout, near_ns, url, warn)
+            yield from imu_delimited.read_blocks(text.blocks(stream, url, head), layout, near_ns, url)
             return
     from slipmend.formats import imu_arrow
 
@@ -58,7 +58,7 @@ def _read_blocks(url: str, layout: ImuLayout, near_ns: int | None, warn: Warn) -
         is_packed = file.read(len(head)) != head
         file.seek(0)
         table = io.BytesIO(source.read_all(url)) if is_packed else file
-        yield from imu_arrow.read_blocks(table, layout, near_ns, url, warn)
+        yield from imu_arrow.read_blocks(table, layout, near_ns, url)
 
 
 def _in_order(blocks: Iterator[Block], clock: Clock, url: str, warn: Warn) -> Iterator[Imu]:
@@ -73,6 +73,7 @@ def _in_order(blocks: Iterator[Block], clock: Clock, url: str, warn: Warn) -> It
         damage.count(good, ~good, block.describe)
         if not good.all():
             time_ns, sensors = time_ns[good], sensors[good]
-        yield from sorter.add(Imu.of(time_ns, force_b_m_s2=sensors[:, :3], rate_b_rad_s=sensors[:, 3:]))
+        force, rate = (np.ascontiguousarray(triad, np.float32) for triad in (sensors[:, :3], sensors[:, 3:]))
+        yield from sorter.add(Imu(time_ns, force, rate))
     damage.report(warn)
     yield from sorter.finish(warn)

@@ -11,7 +11,7 @@ from slipmend.formats.imu_delimited import Block
 from slipmend.formats.imu_time import Stamps
 from slipmend.formats.text_dates import Moments, characters, joined, read_moments
 from slipmend.formats.text_fields import Decimals, parse_decimals
-from slipmend.schemas.faults import InputError, Warn
+from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import GPS_EPOCH_UNIX_NS
@@ -19,12 +19,12 @@ from slipmend.schemas.time import GPS_EPOCH_UNIX_NS
 BATCH_ROWS = 2**16
 
 
-def read_blocks(file: BinaryIO, layout: ImuLayout, near_ns: int | None, url: str, warn: Warn) -> Iterator[Block]:
+def read_blocks(file: BinaryIO, layout: ImuLayout, near_ns: int | None, url: str) -> Iterator[Block]:
     """`file` must be seekable."""
     try:
         schema, batches = _open(file)
         order = _column_order(schema)
-        columns = choose_columns([schema.names[at] for at in order], len(order), layout, url, warn)
+        columns = choose_columns([schema.names[at] for at in order], len(order), layout, url)
         row = 1
         for batch in batches:
             for start in range(0, len(batch), BATCH_ROWS):

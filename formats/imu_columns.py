@@ -1,5 +1,6 @@
 """Which column of an IMU table is which, and in what unit: from the job's keys, or else from the header."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,15 +15,15 @@ from slipmend.formats.imu_keys import (
     SKIP,
     TIME_FORMS,
     TIME_FORMS_IN_BRIEF,
-    TimeForm,
     Unit,
 )
 from slipmend.formats.text import quote
-from slipmend.schemas.faults import InputError, Notice, Warn
+from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 
 _EXAMPLE = 'columns = ["time", "ax", "ay", "az", "gx", "gy", "gz"]'
 _LONGEST_NAME = 100
+_MAX_COLUMNS = 1000
 
 # Names are matched in lower case, with all but letters and digits taken out.
 _PREFIX = r"(?:field|imu\d?|raw|sensor|body|scaled|uncal|cal)*"
@@ -58,6 +59,7 @@ _OTHER_NAMES = {
         rf"(?:gpst?|utc|unix|iso|sow|tow)*{_TIME_UNIT}"
     ),
 }
+_SYMBOLS = str.maketrans({"²": "2", "°": "deg", "µ": "u", "μ": "u", "δ": "d"})
 _FORM_NAMES = {re.sub("_", "", name): name for name in TIME_FORMS}
 
 
@@ -67,10 +69,7 @@ class Columns:
     time_name: str | None  # a key of TIME_FORMS; None where only the values can tell
     accel_unit: Unit
     gyro_unit: Unit
-
-    @property
-    def time_form(self) -> TimeForm | None:
-        return TIME_FORMS[self.time_name] if self.time_name else None
+    is_calendar: bool = False  # the stamps of a text table are dates
 
     @property
     def sensors(self) -> list[int]:
@@ -79,18 +78,21 @@ class Columns:
 
 def count_known(header: Sequence[str]) -> int:
     """How much a row looks like the header."""
-    return sum(_meaning(name)[0] != SKIP for name in header)
+    return sum(meaning(name)[0] != SKIP for name in header[:_MAX_COLUMNS])
 
 
-def choose_columns(header: Sequence[str], width: int, layout: ImuLayout, url: str, warn: Warn) -> Columns:
+def choose_columns(header: Sequence[str], width: int, layout: ImuLayout, url: str) -> Columns:
     """`header` is empty where the table has none. `width` is the number of its columns."""
-    meanings = [_meaning(name) for name in header]
+    if max(width, len(header)) > _MAX_COLUMNS:
+        raise InputError(f"{url}: it has over {_MAX_COLUMNS:,} columns. Check `files`; each sample needs a row.")
+    meanings = [meaning(name) for name in header]
     if layout.columns is None:
-        index = _by_name(header, [name for name, _ in meanings], url)
+        index = _by_name(header, [name for name, _ in meanings], width, url)
     else:
         index = _by_position(layout.columns, width, url)
-        _compare_with_header(index, header, url, warn)
-    stated = {name: meanings[at][1] for name, at in index.items() if at < len(header) and meanings[at][0] != SKIP}
+        if len(header) == width:
+            _compare_with_header(index, header, url)
+    stated = {name: meanings[at][1] for name, at in index.items() if len(header) == width and meanings[at][0] != SKIP}
     if layout.time is not None and layout.time not in TIME_FORMS:
         raise InputError(f"{url}: `time` cannot be {layout.time!r}. Use {TIME_FORMS_IN_BRIEF}.")
     accel = _unit("accel_unit", layout.accel_unit, {stated.get(name) for name in ACCEL_COLUMNS}, ACCEL_UNITS, url)
@@ -98,33 +100,37 @@ def choose_columns(header: Sequence[str], width: int, layout: ImuLayout, url: st
     return Columns(index, layout.time or stated.get("time"), accel, gyro)
 
 
-def _meaning(name: str) -> tuple[str, str | None]:
+@functools.lru_cache(_MAX_COLUMNS)
+def meaning(name: str) -> tuple[str, str | None]:
     """The column that a header's name stands for, and the unit or time form that it states."""
-    name = name[:_LONGEST_NAME].lower().translate(str.maketrans({"²": "2", "°": "deg", "µ": "u", "μ": "u", "δ": "d"}))
-    letters = re.sub(r"[\W_]", "", name)
-    if letters in _FORM_NAMES:
-        return "time", _FORM_NAMES[letters]
-    bare = re.sub(r"[\W_]", "", re.sub(r"[(\[].*", "", name))
-    for sensor, pattern in _SENSOR_NAMES.items():
-        if match := pattern.fullmatch(letters):
-            unit = next((unit for unit, words in _SUFFIXES[sensor].items() if re.fullmatch(words, match[3])), None)
-            # What follows the axis is a unit, or is in brackets: `ax_bias` is another quantity.
-            if unit or not match[3] or ((short := pattern.fullmatch(bare)) and not short[3]):
-                return sensor + (match[1] or match[2]), unit
+    name = name[:_LONGEST_NAME].lower().translate(_SYMBOLS)
+    # With all that stands in brackets, then with the first brackets only, then with none.
+    whole, short, bare = (re.sub(rf"{cut}|[\W_]", "", name) for cut in ("$", r"(?<=[)\]]).*", r"[(\[].*"))
+    for letters in whole, short, bare:
+        if letters in _FORM_NAMES:
+            return "time", _FORM_NAMES[letters]
+        for sensor, pattern in _SENSOR_NAMES.items():
+            if match := pattern.fullmatch(letters):
+                unit = next((unit for unit, words in _SUFFIXES[sensor].items() if re.fullmatch(words, match[3])), None)
+                # Only a unit may follow the axis: `ax_bias` is another quantity.
+                if unit or not match[3]:
+                    return sensor + (match[1] or match[2]), unit
     return next((column for column, pattern in _OTHER_NAMES.items() if pattern.fullmatch(bare)), SKIP), None
 
 
-def _by_name(header: Sequence[str], names: list[str], url: str) -> dict[str, int]:
+def _by_name(header: Sequence[str], names: list[str], width: int, url: str) -> dict[str, int]:
     if not header:
         raise InputError(f"{url}: the table has no header. Give its `columns` in order, such as {_EXAMPLE}.")
     if names.count("time") > 1:  # A name that states its time form outranks the others.
-        exact = [at for at, name in enumerate(header) if names[at] == "time" and _meaning(name)[1]]
+        exact = [at for at, name in enumerate(header) if names[at] == "time" and meaning(name)[1]]
         names = [SKIP if name == "time" and exact and at not in exact else name for at, name in enumerate(names)]
     if "time" not in names and "date" in names:
         names = ["time" if name == "date" else name for name in names]
     cure = f'Give `columns` in order, with "_" for one to skip, such as {_EXAMPLE}.'
     if missing := [name for name in REQUIRED_COLUMNS if name not in names]:
         raise InputError(f"{url}: no name in the header {quote(', '.join(header))} means {', '.join(missing)}. {cure}")
+    if len(header) != width:
+        raise InputError(f"{url}: the header has {len(header)} names, but the rows have {width} fields. {cure}")
     for name in REQUIRED_COLUMNS:
         if len(rivals := [quote(word) for word, found in zip(header, names, strict=True) if found == name]) > 1:
             raise InputError(f"{url}: the columns {' and '.join(rivals[:3])} could each be {name}. {cure}")
@@ -145,14 +151,15 @@ def _by_position(columns: Sequence[str], width: int, url: str) -> dict[str, int]
     return index
 
 
-def _compare_with_header(index: dict[str, int], header: Sequence[str], url: str, warn: Warn) -> None:
+def _compare_with_header(index: dict[str, int], header: Sequence[str], url: str) -> None:
     """Axes may be renamed on purpose, but a gyro read as an accelerometer is a mistake."""
     for name in REQUIRED_COLUMNS:
-        found = _meaning(header[index[name]])[0] if index[name] < len(header) else SKIP
+        found = meaning(header[index[name]])[0]
         if found in REQUIRED_COLUMNS and found[0] != name[0]:
-            message = f"{url}: `columns` takes column {index[name] + 1}, named {quote(header[index[name]])}, as {name}."
-            warn(Notice("imu_columns", message, "Check `columns`, or leave it out to find the columns by name."))
-            return
+            raise InputError(
+                f"{url}: `columns` takes column {index[name] + 1} as {name}, but the header names it "
+                f"{quote(header[index[name]])}. Mend `columns`, or leave it out to find the columns by name."
+            )
 
 
 def _unit(key: str, given: str | None, stated: set[str | None], known: Mapping[str, Unit], url: str) -> Unit:

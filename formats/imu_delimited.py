@@ -2,22 +2,23 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slipmend.formats import limits, text
-from slipmend.formats.imu_columns import Columns, choose_columns, count_known
+from slipmend.formats import text
+from slipmend.formats.imu_columns import Columns, choose_columns, count_known, meaning
 from slipmend.formats.imu_time import Stamps
 from slipmend.formats.text_dates import characters, joined, read_moments
 from slipmend.formats.text_fields import BLANKS, COMMENT_MARKS, SEPARATORS, Rows, find_separator, split_rows
-from slipmend.schemas.faults import InputError, Warn
+from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 from slipmend.schemas.table import Array
 
 _SENSOR_COUNT = 6
-_SAMPLE_BYTES = 2**15
+_SAMPLE_BYTES = 2**13
 _HEADER_CANDIDATES = 50
+_MAX_NUMERIC_TITLES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,27 +32,34 @@ class Block:
 
 
 def read_blocks(
-    blocks: Iterator[tuple[int, bytes]], layout: ImuLayout, near_ns: int | None, url: str, warn: Warn
+    blocks: Iterator[tuple[int, bytes]], layout: ImuLayout, near_ns: int | None, url: str
 ) -> Iterator[Block]:
     """`blocks` comes from `text.blocks`."""
     _, start = next(blocks, (1, b""))
     separator, sample, is_data = _find_rows(start, url)
-    first = int(is_data.argmax())
-    width = int(np.bincount(sample.filled[is_data]).argmax())
-    header, header_line = _find_header(sample[:first], separator, width)
-    columns = choose_columns(header, int(sample.count[is_data].max()), layout, url, warn)
-    preamble = {sample.whole_line(row) for row in range(max(first - _HEADER_CANDIDATES, 0), first)}
-    is_calendar = _has_dates(sample[is_data], columns, url, near_ns)
+    start_row = _first_data_row(sample, is_data)
+    above, sample = sample[:start_row][-_HEADER_CANDIDATES:], sample[start_row:][is_data[start_row:]]
+    width = int(sample.filled.max(initial=0, where=~sample.are_ragged(int(np.bincount(sample.count).argmax()))))
+    header = _find_header(above, separator, width)
+    if separator == BLANKS:
+        header, layout = _with_date_in_time(header, layout)
+    else:
+        _refuse_comma_for_both(sample, separator, max(len(header), len(layout.columns or ())), url)
+        # Columns at the end may have no values so far.
+        width = max(width, len(header))
+    columns = _with_stamp_form(choose_columns(header, width, layout, url), sample, url, near_ns)
+    preamble = {above.whole_line(row) for row in range(len(above))}
     for number, data in itertools.chain([(1, start)], blocks):
         rows = split_rows(data, separator, number)
-        rows = rows[(rows.line > header_line) & ~rows.start_with(COMMENT_MARKS)]
+        passed_over = (rows.line <= above.line.max(initial=0)) | rows.are_comments()
+        rows = _without(rows[~passed_over] if passed_over.any() else rows, preamble, columns)
         if len(rows):
-            yield _read_block(_without(rows, preamble, columns), columns, is_calendar, width, url, near_ns)
+            yield _read_block(rows, columns, width, url, near_ns)
 
 
 def _find_rows(start: bytes, url: str) -> tuple[str, Rows, Array]:
     """The separator, the first rows, and which of them hold samples."""
-    for size in _SAMPLE_BYTES, limits.MAX_HEADER_BYTES:
+    for size in _SAMPLE_BYTES, len(start):
         separator, rows, is_data = find_separator(start[: start.find(b"\n", size) + 1 or None], _SENSOR_COUNT)
         if 2 * is_data.sum() > len(rows):
             break
@@ -64,26 +72,44 @@ def _find_rows(start: bytes, url: str) -> tuple[str, Rows, Array]:
     return separator, rows, is_data
 
 
-def _find_header(above: Rows, separator: str, width: int) -> tuple[list[str], int]:
-    """The column names, with any units from the row below them, and the last line that is not data."""
-    above = above[-_HEADER_CANDIDATES:]
+def _first_data_row(sample: Rows, is_data: Array) -> int:
+    """A title may hold a few rows of numbers, and the first samples may lack one or two."""
+    first = int(is_data.argmax())
+    numeric_rows = np.cumsum(is_data)
+    in_title = ~is_data & (numeric_rows > 0) & (numeric_rows < min(_MAX_NUMERIC_TITLES, numeric_rows[-1]))
+    for row in np.flatnonzero(in_title)[:_HEADER_CANDIDATES]:
+        if count_known(sample.words(row)) >= _SENSOR_COUNT and not _names_sensors(sample[:first]):
+            first = row + int(is_data[row:].argmax())
+    has_numbers = (sample.count_numbers() >= _SENSOR_COUNT - 2) & ~sample.are_comments()
+    return int(np.flatnonzero(~has_numbers[:first]).max(initial=-1)) + 1
+
+
+def _names_sensors(rows: Rows) -> bool:
+    return any(count_known(rows.words(row)) >= _SENSOR_COUNT for row in range(len(rows))[-_HEADER_CANDIDATES:])
+
+
+def _find_header(above: Rows, separator: str, width: int) -> list[str]:
+    """The column names, with any units from the row below them."""
     candidates = [_names(above.whole_line(row), separator, width) for row in range(len(above))]
     known = [count_known(names) for names in candidates]
-    last_line = int(above.line[-1]) if len(above) else 0
     fitting = [row for row, names in enumerate(candidates) if len(names) >= width or known[row] >= _SENSOR_COUNT]
     if not fitting:
-        return [], last_line
+        return []
     best = max(fitting, key=lambda row: (known[row], row))
     names = candidates[best]
     if best + 1 < len(candidates) and len(candidates[best + 1]) == len(names):
         names = [f"{name} ({unit})" for name, unit in zip(names, candidates[best + 1], strict=True)]
-    return names, last_line
+    return names
 
 
 def _names(line: bytes, separator: str, width: int) -> list[str]:
     """A header may be a comment, and may be separated in another way than the rows."""
     line = line.lstrip(COMMENT_MARKS + b" ")
-    splits = [rows.words(0) for mark in (separator, *SEPARATORS) if len(rows := split_rows(line, mark))]
+    splits = [
+        rows.words(0)[: max(rows.filled[0], width)]
+        for mark in (separator, *SEPARATORS)
+        if len(rows := split_rows(line, mark))
+    ]
     names: list[str] = []
     for word in next((words for words in splits if len(words) >= min(width, _SENSOR_COUNT + 1)), []):
         if names and word.startswith(("(", "[")) and separator == BLANKS:
@@ -93,11 +119,33 @@ def _names(line: bytes, separator: str, width: int) -> list[str]:
     return names
 
 
-def _has_dates(sample: Rows, columns: Columns, url: str, near_ns: int | None) -> bool:
+def _with_date_in_time(header: list[str], layout: ImuLayout) -> tuple[list[str], ImuLayout]:
+    """Between blanks, a date and the time of day after it are one field, though they may have two names."""
+    named = [meaning(name)[0] for name in header]
+    header = [name for at, name in enumerate(header) if named[at : at + 2] != ["date", "time"]]
+    if given := layout.columns:
+        kept = tuple(name for at, name in enumerate(given) if tuple(given[at : at + 2]) != ("date", "time"))
+        layout = replace(layout, columns=kept)
+    return header, layout
+
+
+def _refuse_comma_for_both(sample: Rows, separator: str, named: int, url: str) -> None:
+    is_too_wide = np.median(sample.filled) >= named + _SENSOR_COUNT - 1 and named > 0
+    if separator == "," and is_too_wide and not any(sample.numbers(at).exponent.any() for at in range(named)):
+        raise InputError(
+            f"{url}, {sample.describe(0)} has {sample.filled[0]} whole numbers for {named} columns, as if the comma "
+            "were both separator and decimal mark. Save it with semicolons, or list every column in `columns`."
+        )
+
+
+def _with_stamp_form(columns: Columns, sample: Rows, url: str, near_ns: int | None) -> Columns:
     if 2 * np.count_nonzero(sample.numbers(columns.index["time"]).sign) > len(sample):
-        return False
-    if read_moments(_date_cells(sample, columns), url, near_ns).valid.any():
-        return True
+        return columns
+    without_date = {name: at for name, at in columns.index.items() if name != "date"}
+    for index in without_date, columns.index:
+        dated = replace(columns, index=index, is_calendar=True)
+        if read_moments(_date_cells(sample, dated), url, near_ns).valid.any():
+            return dated
     stamp = text.quote(sample.text[slice(*sample.column(columns.index["time"])[0])])
     raise InputError(
         f"{url}, line {sample.line[0]}: the stamp {stamp} is neither a number nor a date with a time, such as "
@@ -119,14 +167,16 @@ def _without(rows: Rows, preamble: set[bytes], columns: Columns) -> Rows:
     return rows[np.delete(np.arange(len(rows)), repeats)] if repeats else rows
 
 
-def _read_block(rows: Rows, columns: Columns, is_calendar: bool, width: int, url: str, near_ns: int | None) -> Block:
+def _read_block(rows: Rows, columns: Columns, width: int, url: str, near_ns: int | None) -> Block:
     index = columns.index
-    sensors = np.empty((len(rows), _SENSOR_COUNT))
+    sensors = np.empty((len(rows), _SENSOR_COUNT), order="F")
     for axis, column in enumerate(columns.sensors):
         sensors[:, axis] = rows.numbers(column).floats()
     sensors[rows.are_ragged(width)] = np.nan
     if rows.last_is_cut(max(index.values())):
         sensors[-1] = np.nan
-    time = read_moments(_date_cells(rows, columns), url, near_ns) if is_calendar else rows.numbers(index["time"])
+    time = (
+        read_moments(_date_cells(rows, columns), url, near_ns) if columns.is_calendar else rows.numbers(index["time"])
+    )
     week, nanoseconds = (rows.numbers(index[key]).floats() if key in index else None for key in ("week", "nanoseconds"))
     return Block(columns, Stamps(time, week, nanoseconds), sensors, rows.describe)

@@ -11,8 +11,10 @@ from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS, iso
 
 MAX_RATE_HZ = 20_000
-# Held back, so that rows which are out of order across the end of a block still find their place.
-HELD_ROWS = 4096
+CHUNK_ROWS = 2**16
+# Held back so that rows out of order still find their place: 44 minutes at 100 Hz, in 8 MiB.
+HELD_ROWS = 2**18
+MAX_STRETCHES = 10_000
 # No IMU gives one sample alone in a minute: such a stamp is garbled.
 _LONELY_NS = 60 * SECOND_NS
 # With more repeats than this, the stamps were rounded, as a spreadsheet does.
@@ -36,10 +38,11 @@ class Sorter:
 
     def __init__(self, url: str) -> None:
         self._url = url
-        self._held = Imu.empty()
+        self._held: list[Imu] = []
         self._last_ns = START_NS
-        self._given: list[tuple[int, int]] = []
-        self._repeated, self._backward, self._lonely = _Tally(), _Tally(), _Tally()
+        # The first and last time of each stretch that was given, in order, after one that is before all data.
+        self._given_ns = np.full((1, 2), START_NS)
+        self._repeated, self._backward, self._lonely, self._late = _Tally(), _Tally(), _Tally(), _Tally()
 
     def add(self, samples: Imu) -> Iterator[Imu]:
         if not len(samples):
@@ -49,18 +52,19 @@ class Sorter:
         steps_ns = np.diff(samples.time_ns, prepend=self._last_ns)
         self._backward.add(samples.time_ns[steps_ns < 0])
         self._last_ns = int(samples.time_ns[-1])
-        samples = self._in_order(Imu.concat([self._held, samples]))
-        if len(samples) > 2 * HELD_ROWS:
+        self._held.append(samples)
+        if sum(map(len, self._held)) > 2 * HELD_ROWS:
+            samples = self._in_order(Imu.concat(self._held))
+            self._held = [samples[-HELD_ROWS:]]
             yield from self._give(samples[:-HELD_ROWS])
-            samples = samples[-HELD_ROWS:]
-        self._held = samples
 
     def finish(self, warn: Warn) -> Iterator[Imu]:
-        yield from self._give(self._held)
+        yield from self._give(self._in_order(Imu.concat(self._held)))
         for tally, kind, words in (
             (self._repeated, "imu_repeated_stamps", "repeated time stamps, of which the first row was kept"),
             (self._backward, "imu_backward_stamps", "backward steps in time, which were put in order"),
             (self._lonely, "imu_stray_stamps", "time stamps far from all others, which were left out"),
+            (self._late, "imu_late_rows", "rows that go back to a time read long before, which were left out"),
         ):
             if tally.count:
                 message = f"{self._url}: it has {words}: {tally.count:,}, the first at {iso(tally.first_ns, 'ms')}."
@@ -74,21 +78,29 @@ class Sorter:
 
     def _give(self, samples: Imu) -> Iterator[Imu]:
         apart = np.diff(samples.time_ns) > _LONELY_NS
+        if len(apart) > _ROWS_TO_JUDGE and apart.mean() > 0.5:
+            raise InputError(
+                f"{self._url}: most stamps are over a minute apart. Check `columns`, and the unit in `time`."
+            )
         if apart.any():
             samples = self._drop(samples, np.append(True, apart) & np.append(apart, True), self._lonely)
-        for first_ns, last_ns in self._given:
-            if len(samples) and samples.time_ns[0] <= last_ns and samples.time_ns[-1] >= first_ns:
-                overlap = (samples.time_ns >= first_ns) & (samples.time_ns <= last_ns)
-                samples = self._drop(samples, overlap, self._repeated)
+        before = np.searchsorted(self._given_ns[:, 0], samples.time_ns, "right") - 1
+        is_late = samples.time_ns <= self._given_ns[:, 1][before]
+        if is_late.any():
+            samples, before = self._drop(samples, is_late, self._late), before[~is_late]
         if not len(samples):
             return
-        # Cut at each span given before, and at each pause, which rows further on in the file may yet fill.
-        pauses = np.flatnonzero(np.diff(samples.time_ns) > _LONELY_NS) + 1
-        around = np.searchsorted(samples.time_ns, [first_ns for first_ns, _ in self._given])
-        cuts = np.unique(np.concatenate([[0, len(samples)], pauses[:_ROWS_TO_JUDGE], around])).astype(np.int64)
-        for start, end in zip(cuts[:-1], cuts[1:], strict=True):
-            self._given.append((int(samples.time_ns[start]), int(samples.time_ns[end - 1])))
-            yield samples[start:end]
+        # A stretch ends at one given before, and at a pause, which rows further on in the file may yet fill.
+        starts = np.flatnonzero(np.append(True, (np.diff(samples.time_ns) > _LONELY_NS) | (np.diff(before) > 0)))
+        ends = np.append(starts[1:], len(samples))
+        self._given_ns = np.sort(np.vstack([self._given_ns, samples.time_ns[np.column_stack([starts, ends - 1])]]), 0)
+        if len(self._given_ns) > MAX_STRETCHES:
+            raise InputError(
+                f"{self._url}: its stamps fall in more than {MAX_STRETCHES:,} separate stretches, as no IMU's do. "
+                "Check `columns` and `time`."
+            )
+        for start, end in zip(starts, ends, strict=True):
+            yield from (samples[first : min(first + CHUNK_ROWS, end)] for first in range(start, end, CHUNK_ROWS))
 
     @staticmethod
     def _drop(samples: Imu, unwanted: Array, tally: _Tally) -> Imu:

@@ -18,6 +18,7 @@ _WRONG_FORM_NS = 366 * DAY_NS
 _LAST_OF_WEEK_NS = 2 * WEEK_NS
 # Within a file time runs on, so a pause of up to six days is not taken for a step back.
 _STEP_BACK_NS = DAY_NS
+_RECENT_ROWS = 101  # enough to outvote garbled stamps
 _WEEK_ROLLOVER = 1024
 
 
@@ -36,7 +37,7 @@ class Clock:
     def __init__(self, form_name: str | None, near_ns: int | None, url: str) -> None:
         self._name, self._near_ns, self._url = form_name, near_ns, url
         self._earliest_ns = None if near_ns is None else near_ns - WEEK_NS // 2
-        self._checked = False
+        self._checked = self._on_the_drive = False
 
     def gps_ns(self, stamps: Stamps) -> tuple[Array, Array]:
         """The times, and which of them are valid."""
@@ -55,8 +56,14 @@ class Clock:
             if not self._is_plausible(time_ns[valid], int((stamps.time.mantissa != 0).sum()), _WRONG_FORM_NS):
                 raise self._wrong_form(stamps.time)
         if form.origin == "week" and valid.any():
-            self._earliest_ns = int(np.median(time_ns[valid])) - _STEP_BACK_NS
+            self._follow(int(np.median(time_ns[valid][-_RECENT_ROWS:])))
         return time_ns, valid
+
+    def _follow(self, recent_ns: int) -> None:
+        """Stamps from before the logger had the time must not move the week."""
+        self._on_the_drive |= self._near_ns is not None and abs(recent_ns - self._near_ns) < DAY_NS
+        if self._on_the_drive:
+            self._earliest_ns = recent_ns - _STEP_BACK_NS
 
     def _from_moments(self, moments: Moments) -> Array:
         if self._name is None and moments.states_utc:

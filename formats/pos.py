@@ -10,7 +10,7 @@ from slipmend.formats import source, text
 from slipmend.formats.pos_header import HEADER, Form, date_cells, degrees, read_form
 from slipmend.formats.text_damage import Damage
 from slipmend.formats.text_dates import Moments, read_moments
-from slipmend.formats.text_fields import COMMENT_MARKS, Rows, split_rows
+from slipmend.formats.text_fields import Rows, split_rows
 from slipmend.formats.text_writing import decimals_needed, fixed_text, iso_text, lines
 from slipmend.schemas.faults import InputError, Notice, Warn, ignore
 from slipmend.schemas.geodesy import SEMI_MAJOR_AXIS_M, enu_axes, from_geodetic, to_geodetic
@@ -32,6 +32,7 @@ _ROW_START = re.compile(
     rb"(?:[ ,;\t]+-?\d+(?:\.\d+)?){3,7}?[ ,;\t]+[0-7](?:\.0+)?[ ,;\t]+\d\d?(?:\.0+)?(?:[ ,;\t]|$)",
     re.MULTILINE,
 )
+_HEADER_LINE = re.compile(rb"\n%%.{0,60}?(?:%b).*" % HEADER.pattern, re.IGNORECASE)
 _LEGEND = "(lat/lon/height=WGS84/ellipsoidal,Q=1:fix,2:float,3:sbas,4:dgps,5:single,6:ppp,7:dr,ns=# of satellites)"
 _TITLES = (
     "%  GPST                   latitude(deg)  longitude(deg)   height(m)   Q  ns    sdn(m)    sde(m)    sdu(m)"
@@ -103,9 +104,10 @@ def rows_text(
 def _read_block(number: int, data: bytes, form: Form, damage: Damage) -> Positions:
     rows = split_rows(data.replace(form.own_separator, b";") if form.own_separator else data, form.separator, number)
     rows = rows[rows.line >= form.first_line]
-    is_comment = rows.start_with(COMMENT_MARKS)
-    _check_later_headers(rows[is_comment], form, damage.url)
-    rows = rows[~is_comment]
+    is_comment = rows.are_comments()
+    if is_comment.any():
+        _check_later_headers(number, data, form, damage.url)
+        rows = rows[~is_comment]
     time_ns, good = _times_ns(rows, form, damage.url)
     position_e_m = _position_e_m(rows, form)
     quality = np.full(len(rows), SINGLE) if form.columns[3] is None else rows.numbers(form.columns[3]).floats()
@@ -123,26 +125,26 @@ def _read_block(number: int, data: bytes, form: Form, damage: Damage) -> Positio
     )
 
 
-def _check_later_headers(comments: Rows, form: Form, url: str) -> None:
+def _check_later_headers(first: int, data: bytes, form: Form, url: str) -> None:
     def words(line: bytes) -> list[bytes]:
         return re.findall(rb"[a-z]+", line.lower())
 
-    for row in range(len(comments)):
-        line = comments.whole_line(row)
-        if HEADER.search(line) and words(line) != words(form.header):
+    for number, line in text.numbered(_HEADER_LINE, first, data):
+        if number >= form.first_line and words(line) != words(form.header):
             raise InputError(
-                f"{url}, line {comments.line[row]}: a header of another form starts here. "
+                f"{url}, line {number}: a header of another form starts here. "
                 "Split the file at that line, and list both parts in `positions`."
             )
 
 
 def _times_ns(rows: Rows, form: Form, url: str) -> tuple[Array, Array]:
     if form.time == "week":
-        (week, valid), (of_week_ns, valid_too) = rows.numbers(0).integers(0), rows.numbers(1).integers(9)
+        week, valid = rows.numbers(form.time_at).integers(0)
+        of_week_ns, valid_too = rows.numbers(form.time_at + 1).integers(9)
         valid &= valid_too & (week > 0) & (week < _LAST_WEEK) & (of_week_ns >= 0) & (of_week_ns <= WEEK_NS)
         moments = Moments((week * WEEK_NS + of_week_ns) * valid, valid, np.zeros(len(rows), bool), False)
     else:
-        moments = read_moments(date_cells(rows, form.time), url)
+        moments = read_moments(date_cells(rows, form.time, form.time_at), url)
     if form.scale == "JST" and not moments.states_utc:
         moments = Moments(moments.label_ns - _JST_NS, moments.valid, moments.in_leap_second, True)
     return moments.gps_ns(form.scale != "GPST"), moments.valid

@@ -1,5 +1,6 @@
 """The form of an RTKLIB solution file: its separator, time scale, coordinates and columns."""
 
+import itertools
 import re
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +9,7 @@ import numpy as np
 
 from slipmend.formats import text
 from slipmend.formats.text_dates import characters, joined, read_moments
-from slipmend.formats.text_fields import SEPARATORS, Rows, all_numbers, find_separator
+from slipmend.formats.text_fields import SEPARATORS, Rows, all_numbers, find_separator, plain_letters
 from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.geodesy import from_geodetic
 from slipmend.schemas.table import Array
@@ -41,6 +42,7 @@ class Form:
     first_line: int  # of the solutions
     scale: str  # GPST, UTC or JST
     time: Literal["week", "calendar", "date and clock"]
+    time_at: int
     coordinates: Coordinates
     columns: tuple[int | None, ...]  # where each name's (first) field is
     width: int
@@ -49,6 +51,7 @@ class Form:
 
 def read_form(start: bytes, url: str, warn: Warn) -> Form:
     """`start` is the file's first lines."""
+    start = plain_letters(start)
     found = HEADER.search(start)
     begin, end = _line_round(start, found.start()) if found else (0, 0)
     header, own = start[begin:end], _OWN_SEPARATOR.search(start, begin, end)
@@ -59,9 +62,11 @@ def read_form(start: bytes, url: str, warn: Warn) -> Form:
         cause = "it has a header but no solutions" if header else "it is no RTKLIB solution: no row has a position"
         raise InputError(f"{url}: {cause}. Check `positions`; it takes a .pos file, as rnx2rtkp or RTKPOST writes it.")
     rows = rows[is_data]
-    time = _time_form(rows, url)
+    stated = _stated_coordinates(header)
+    time_at = _places(header, stated, 1).get("time", 0)
+    time = _time_form(rows, time_at, url)
     time_width = 1 if time == "calendar" else 2
-    coordinates = _stated_coordinates(header) if header else _evident_coordinates(rows, time_width)
+    coordinates = stated if header else _evident_coordinates(rows, time_width)
     _check_datum(start[:begin], coordinates, url)
     scale = _SCALE.search(header.upper())
     if not scale:
@@ -75,6 +80,7 @@ def read_form(start: bytes, url: str, warn: Warn) -> Form:
         start.count(b"\n", 0, end) + int(rows.line[0]) if header else int(rows.line[0]),
         scale[1].decode() if scale else "GPST",
         time,
+        time_at,
         coordinates,
         _columns(header, coordinates, time_width, width, url),
         width,
@@ -82,9 +88,9 @@ def read_form(start: bytes, url: str, warn: Warn) -> Form:
     )
 
 
-def date_cells(rows: Rows, time: str) -> Array:
-    cells = characters(rows.text, rows.column(0))
-    return cells if time == "calendar" else joined(cells, characters(rows.text, rows.column(1)))
+def date_cells(rows: Rows, time: str, at: int) -> Array:
+    cells = characters(rows.text, rows.column(at))
+    return cells if time == "calendar" else joined(cells, characters(rows.text, rows.column(at + 1)))
 
 
 def degrees(whole: Array, minutes: Array, seconds: Array) -> Array:
@@ -96,10 +102,10 @@ def _line_round(data: bytes, at: int) -> tuple[int, int]:
     return data.rfind(b"\n", 0, at) + 1, data.find(b"\n", at) + 1 or len(data)
 
 
-def _time_form(rows: Rows, url: str) -> Literal["week", "calendar", "date and clock"]:
-    if 2 * np.count_nonzero(rows.numbers(0).sign) > len(rows):
+def _time_form(rows: Rows, at: int, url: str) -> Literal["week", "calendar", "date and clock"]:
+    if 2 * np.count_nonzero(rows.numbers(at).sign) > len(rows):
         return "week"
-    return "calendar" if read_moments(date_cells(rows, "calendar"), url).valid.any() else "date and clock"
+    return "calendar" if read_moments(date_cells(rows, "calendar", at), url).valid.any() else "date and clock"
 
 
 def _stated_coordinates(header: bytes) -> Coordinates:
@@ -124,16 +130,19 @@ def _check_datum(comments: bytes, coordinates: Coordinates, url: str) -> None:
         )
 
 
-def _columns(header: bytes, coordinates: Coordinates, time_width: int, width: int, url: str) -> tuple[int | None, ...]:
+def _places(header: bytes, coordinates: Coordinates, time_width: int) -> dict[str, int]:
+    """The first field of each column, by its name."""
     names = _NAME.findall(text.readable(header).lower()) if header else list(_NAMES[coordinates])
-    # Whatever stands before the first known name is the title of the time.
-    names = names[next((at for at, name in enumerate(names) if name in _NAMES[coordinates]), 0) :]
-    places, at = {}, time_width
-    for name in names:
-        span = 3 if coordinates == "dms" and name in ("latitude", "longitude") else 1
-        if at + span <= width:
-            places[name] = at
-        at += span
+    start = next((at for at, name in enumerate(names) if name in _NAMES[coordinates]), 0)
+    scale = next((name for name in names[start:] if _SCALE.fullmatch(name.upper().encode())), None)
+    # Unless the time was moved, whatever stands before the first known name is its title.
+    names = ["time" if name == scale else name for name in names] if scale else ["time", *names[start:]]
+    spans = {"time": time_width} | dict.fromkeys(_LLH[:2], 3 if coordinates == "dms" else 1)
+    return dict(zip(names, itertools.accumulate((spans.get(name, 1) for name in names), initial=0), strict=False))
+
+
+def _columns(header: bytes, coordinates: Coordinates, time_width: int, width: int, url: str) -> tuple[int | None, ...]:
+    places = {name: at for name, at in _places(header, coordinates, time_width).items() if at < width}
     if missing := [name for name in _NAMES[coordinates][:3] if name not in places]:
         raise InputError(f"{url}: its rows have no {missing[0]} after the time. Write it again as an RTKLIB .pos file.")
     return tuple(places.get(name) for name in _NAMES[coordinates])

@@ -38,8 +38,8 @@ class Messages:
 
     def unsigned(self, offset: Array | int, width: int) -> Array:
         """A field of up to 56 bits from each message."""
-        place = self.start + offset
-        word = self.words[np.minimum(place >> 3, len(self.words) - 1)].astype(np.int64)
+        place: Array = self.start + offset
+        word: Array = self.words[np.minimum(place >> 3, len(self.words) - 1)].astype(np.int64)
         return word >> (64 - width - (place & 7)) & (2**width - 1)
 
     def signed(self, offset: Array | int, width: int) -> Array:

@@ -12,6 +12,7 @@ from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS, from_cale
 
 _VERSION = re.compile(rb"\s*%=SNX +(\d\.\d+)")
 _TIME = re.compile(rb"(\d\d):(\d{3}):(\d{5})")
+_WHOLE_LINE = re.compile(rb"\n(?:[-+%][A-Z]| ++\S).*+(?=\n)")
 _ESTIMATE, _EPOCHS = b"SOLUTION/ESTIMATE", b"SOLUTION/EPOCHS"
 _POSITION, _VELOCITY = (b"STAX", b"STAY", b"STAZ"), (b"VELX", b"VELY", b"VELZ")
 
@@ -57,12 +58,12 @@ def _lines(url: str, warn: Warn) -> Iterator[tuple[int, bytes, bytes]]:
             is_sinex = is_sinex or looks_like(data[:1024])
             if not is_sinex:
                 break
-            for number, line in enumerate(data.split(b"\n")[:-1], first):
+            for number, line in text.numbered(_WHOLE_LINE, first, data):
                 if line.startswith(b"+"):
                     block = line[1:].strip()
                 elif line.startswith(b"-"):
                     wanted.discard(block)
-                elif block in wanted and line.startswith(b" ") and line.strip():
+                elif block in wanted and line.startswith(b" "):
                     yield number, block, line
                 if not wanted or line.startswith(b"%ENDSNX"):
                     return

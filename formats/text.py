@@ -1,13 +1,15 @@
 """Text however it was saved: any common encoding and line end, whole or in blocks of lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
 from slipmend.formats import limits
 from slipmend.schemas.faults import InputError, Notice, Warn, ignore
 
-BLOCK_BYTES = 2**21
+# Small enough for the arrays made from it to stay in cache. A header must end within the first block.
+BLOCK_BYTES = 2**19
 _PROBE_BYTES = 4096
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = (
@@ -58,18 +60,28 @@ def narrow(data: bytes) -> bytes:
 
 def blocks(stream: BinaryIO, url: str, head: bytes = b"") -> Iterator[tuple[int, bytes]]:
     """Whole lines as `narrow` gives them, with the first one's number. `head` was already read from the stream."""
-    number, rest = 1, b""
+    number, block, rest = 1, b"", b""
     for data in _narrow_pieces(stream, head):
         data = rest + data
         # A carriage return at the very end may be half of a line end.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-        block, rest = _plain(data[:end]), data[end:]
-        _check_lines(block + rest, number, url)
-        if block:
+        if end and block:
             yield number, block
-            number += block.count(b"\n")
-    if rest := _plain(rest):
-        yield number, rest
+            number += len(block) - len(block.replace(b"\n", b""))  # Faster than `count`.
+        block, rest = _plain(data[:end]) if end else block, data[end:]
+        _check_lines(block + rest, number, url)
+    # A last line with no end stays with those before it, by which a reader judges whether it is cut.
+    if block := block + _plain(rest):
+        yield number, block
+
+
+def numbered(pattern: re.Pattern[bytes], first: int, block: bytes) -> Iterator[tuple[int, bytes]]:
+    """The lines of a block that a pattern finds, with their numbers. The pattern starts with the line end before."""
+    block, at = b"\n" + block, 1
+    for found in pattern.finditer(block):
+        first += block.count(b"\n", at, found.start() + 1)
+        at = found.start() + 1
+        yield first, found[0][1:]
 
 
 def quote(line: bytes | str) -> str:

@@ -20,8 +20,11 @@ _DATES = (
     rb"(?P<year>0000)[-/.](?P<month>00?)[-/.](?P<day>00?)",
     rb"(?P<day>00?)\.(?P<month>00?)\.(?P<year>0000)",
     rb"(?P<one>00?)[-/](?P<other>00?)[-/](?P<year>0000)",
+    rb"(?P<day>00?)[- ](?P<name>[A-Za-z]{3})[a-z]*[- ](?P<year>0000)",
+    rb"(?P<name>[A-Za-z]{3})[a-z]* (?P<day>00?),? (?P<year>0000)",
     rb"(?P<year>0000)(?P<month>00)(?P<day>00)(?=[T_ ])",
 )
+_MONTHS = {name: month for month, name in enumerate(b"jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}
 _CLOCK = (
     rb"(?:[Tt_,]| +|, )(?P<hour>00?):?(?P<minute>00)(?::?(?P<second>00)(?:[.,:](?P<fraction>0{1,9})0*)?)?"
     rb" ?(?P<half>[AaPp][Mm])? ?(?P<zone>Z|z|UTC|GMT|GPST?)?"
@@ -116,6 +119,8 @@ def _layouts(cells: Array) -> Iterator[tuple[Array, re.Match[bytes]]]:
 
 
 def _day_ns(part: _Parts, url: str, near_ns: int | None) -> tuple[Array, Array]:
+    if name := part.match.groupdict().get("name"):
+        return date_ns(part["year"], np.full(len(part.cells), _MONTHS.get(name.lower(), 0)), part["day"])
     if "one" not in part.match.groupdict():
         return date_ns(part["year"], part["month"], part["day"])
     one_ns, one_valid = date_ns(part["year"], part["one"], part["other"])

@@ -4,6 +4,8 @@ Arrow's CSV reader is not used: it takes neither runs of blanks as a separator n
 and it would round a time stamp to a double.
 """
 
+import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +26,11 @@ _RARE_SHARE = 0.02
 _NEWLINE, _SPACE, _QUOTE, _APOSTROPHE, _PLUS, _COMMA, _MINUS, _POINT, _SLASH = b"\n \"'+,-./"
 _ZERO, _NINE, _COLON, _LOWER_D, _LOWER_E = b"09:de"
 _MANTISSA_ROOM = (2**63 - 10) // 10
-_MAX_EXPONENT = 300
+_MAX_EXPONENT = 100
 _POWERS = 10.0 ** np.arange(_MAX_EXPONENT + 1)
 _WHOLE_POWERS = 10 ** np.arange(19, dtype=np.int64)
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
+_SPREADSHEET_ERROR = re.compile(rb"#(?:N/A|[A-Z/0]{2,8}[!?]|#{3,40}(?=[,;\t] ?-?\d))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +43,20 @@ class Decimals:
 
     def floats(self) -> Array:
         """NaN where there is no number. A minus sign on zero is kept."""
-        power = _POWERS[np.abs(self.exponent)]
-        with np.errstate(over="ignore"):
-            size = np.where(self.exponent < 0, self.mantissa / power, self.mantissa * power)
-        return np.where((self.sign != 0) & np.isfinite(size), size * self.sign, np.nan)
+        values = self.mantissa / _POWERS.take(-self.exponent, mode="clip")
+        if self.exponent.max(initial=0) > 0:
+            values *= _POWERS.take(self.exponent, mode="clip")
+        values *= self.sign
+        values[self.sign == 0] = np.nan
+        return values
 
     def integers(self, digits: int) -> tuple[Array, Array]:
         """The numbers times 10**digits, rounded, and which of them are numbers that fit in 62 bits."""
-        shift = self.exponent.astype(np.int64) + digits
+        alike = len(self.exponent) and self.exponent.min() == self.exponent.max()
+        shift = (self.exponent[0] if alike else self.exponent).astype(np.int64) + digits
         up, down = _WHOLE_POWERS[np.clip(shift, 0, 18)], _WHOLE_POWERS[np.clip(-shift, 0, 18)]
-        whole = np.where(shift < -18, 0, self.mantissa // down + (2 * (self.mantissa % down) >= down))
+        whole = self.mantissa // down
+        whole = (whole + (2 * (self.mantissa - whole * down) >= down)) * (shift >= -18)
         valid = (self.sign != 0) & (whole <= 2**62 // up) & (shift <= 18)
         return np.where(valid, whole * up * self.sign, 0), valid
 
@@ -71,8 +78,10 @@ class Rows:
     def __getitem__(self, rows: slice | Array) -> "Rows":
         return Rows(self.text, self.spans, self.line[rows], self.first[rows], self.count[rows], self.filled[rows])
 
-    def column(self, index: int | Array) -> Array:
+    def column(self, index: int) -> Array:
         """The spans of one field of each row; empty where the row is too short."""
+        if index < self.count.min(initial=index + 1):
+            return self.spans.take(self.first + index, 0)
         last = self.count - 1
         return self.spans.take(self.first + np.minimum(index, last), 0) * (index <= last)[:, None]
 
@@ -83,9 +92,13 @@ class Rows:
         running = np.append(0, np.cumsum(parse_decimals(self.text, self.spans).sign != 0))
         return running[self.first + self.count] - running[self.first]
 
-    def start_with(self, characters: bytes) -> Array:
-        text = np.frombuffer(self.text, np.uint8)
-        return np.isin(text.take(self.spans[self.first, 0], mode="clip"), list(characters))
+    def are_comments(self) -> Array:
+        spans = self.column(0)
+        first = np.frombuffer(self.text, np.uint8).take(spans[:, 0], mode="clip")
+        marked = np.logical_or.reduce([first == mark for mark in COMMENT_MARKS])
+        if marked.any():
+            marked &= ~np.isin(spans[:, 0], [found.start() for found in _SPREADSHEET_ERROR.finditer(self.text)])
+        return marked
 
     def words(self, row: int) -> list[str]:
         spans = self.spans[self.first[row] : self.first[row] + self.count[row]]
@@ -115,9 +128,13 @@ class Rows:
         return len(others) > 0 and bool(lengths[-1] < others.min())
 
 
+def plain_letters(text: bytes) -> bytes:
+    """UTF-8, with typographic minus signs, no-break spaces and full-width digits made ASCII."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", readable(text)).translate(_TYPOGRAPHY).encode()
+
+
 def split_rows(text: bytes, separator: str, first_line: int = 1) -> Rows:
-    if not text.isascii():
-        text = readable(text).translate(_TYPOGRAPHY).encode()
+    text = plain_letters(text)
     # The untouched ends of these arrays cost no memory.
     spans, rows = np.empty((len(text) + 1, 2), np.int32), np.empty((len(text) // 2 + 1, 4), np.int32)
     span_count, row_count = _split(np.frombuffer(text, np.uint8), ord(separator), spans, rows)
@@ -134,7 +151,7 @@ def all_numbers(text: bytes) -> Array:
 def find_separator(sample: bytes, least_numbers: int) -> tuple[str, Rows, Array]:
     """The separator that gives most rows that many numbers; the rows; and which of them have the numbers."""
     splits = [split_rows(sample, separator) for separator in SEPARATORS]
-    data = [(rows.count_numbers() >= least_numbers) & ~rows.start_with(COMMENT_MARKS) for rows in splits]
+    data = [(rows.count_numbers() >= least_numbers) & ~rows.are_comments() for rows in splits]
     counts = np.array([is_data.sum() for is_data in data])
     best = int(np.argmax(counts >= _NEAR_TIE * counts.max()))
     return SEPARATORS[best], splits[best], data[best]
@@ -153,7 +170,7 @@ def _split(text: Array, separator: int, spans: Array, rows: Array) -> tuple[int,
     size, by_blanks = len(text), separator == _SPACE
     span_count = row_count = line = first = filled = at = 0
     while at <= size:
-        start, end, quoted, is_date = -1, at, False, False
+        start, end, quoted, marks = -1, at, False, 0
         while at < size:
             byte = text[at]
             if byte == _NEWLINE or (byte == separator and not quoted and not by_blanks):
@@ -163,14 +180,14 @@ def _split(text: Array, separator: int, spans: Array, rows: Array) -> tuple[int,
             elif byte > _SPACE:
                 if start < 0:
                     start = at
-                elif byte == _SLASH or byte == _MINUS:  # noqa: SIM109 - a tuple compiles slowly
-                    is_date = True
+                elif _MINUS <= byte <= _SLASH:  # - . /
+                    marks += 1
                 end = at + 1
             elif by_blanks and start >= 0 and not quoted:
                 # A date and the time of day after it are one field.
-                if not (is_date and at + 3 < size and text[at + 3] == _COLON and _ZERO <= text[at + 1] <= _NINE):
+                if not (marks == 2 and at + 3 < size and text[at + 3] == _COLON and _ZERO <= text[at + 1] <= _NINE):
                     break
-                is_date = False
+                marks += 1
             at += 1
         if start >= 0:
             filled = span_count + 1 - first

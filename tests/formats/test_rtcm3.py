@@ -1,0 +1,123 @@
+import subprocess
+
+import numpy as np
+import pytest
+
+from slipmend.formats import raw_log, rtcm3
+from slipmend.schemas.faults import InputError
+from slipmend.schemas.time import iso
+from support.data import program, shared
+from support.tables import (
+    OF_WEEK_MS,
+    START_NS,
+    WEEK,
+    assert_same_observations,
+    assert_same_values,
+    kinds,
+    matched,
+    msm,
+    observations_from,
+    rtcm_frame,
+    rtcm_payloads,
+    save,
+)
+
+STREAM = "raw/GMSD7_20121014.rtcm3"
+WEEK_NS = 604_800 * 10**9
+# 19:34:21.854 GPS time is 22:34:03.854 in Moscow, on day 2 of the week.
+MOSCOW_MS = ((22 * 60 + 34) * 60 + 3) * 1000 + 854
+
+
+def read(tmp_path, *messages, near_ns=START_NS):
+    return observations_from(save(tmp_path, b"".join(messages)), near_ns=near_ns)
+
+
+@pytest.mark.parametrize("number", [1077, 1087, 1117, 1127])
+def test_each_system_of_the_real_stream_equals_convbin(tmp_path, number):
+    """One at a time, since convbin drops the rest of an epoch whose BeiDou stamp is off."""
+    payloads = [p for p in rtcm_payloads(shared(STREAM).read_bytes()) if int.from_bytes(p[:2], "big") >> 4 == number]
+    last_of_epoch = [payload[:6] + bytes([payload[6] & ~2]) + payload[7:] for payload in payloads]
+    url = save(tmp_path, b"".join(map(rtcm_frame, last_of_epoch)))
+    command = [program("convbin"), "-r", "rtcm3", "-tr", "2012/10/14", "0:0:0", "-od", "-os", "-f", "6"]
+    subprocess.run([*command, "-o", tmp_path / "out", url], check=True, capture_output=True, timeout=60)
+    ours, theirs = observations_from(url, near_ns=1710 * WEEK_NS)[0], observations_from(tmp_path / "out")[0]
+    assert len(ours.epochs) == len(theirs.epochs) == 257 and len(theirs.signals) >= 0.6 * len(ours.signals)
+    assert_same_values(matched(ours.signals, theirs.signals), theirs.signals)
+
+
+def test_the_real_stream_is_one_series_across_the_end_of_the_week(monkeypatch):
+    whole, notices = observations_from(shared(STREAM))
+    assert (
+        iso(whole.epochs.time_ns[0]) == "2012-10-13T23:59:44" and list(np.diff(whole.epochs.time_ns)) == [10**9] * 256
+    )
+    assert kinds(notices) == ["file_cut_off", "rtcm_beidou_time"]
+    monkeypatch.setattr(raw_log, "BLOCK_BYTES", 20_011)
+    assert_same_observations(observations_from(shared(STREAM), near_ns=1710 * WEEK_NS)[0], whole)
+
+
+@pytest.mark.parametrize("number", [1074, 1075, 1076, 1077])
+def test_each_kind_of_message(tmp_path, number):
+    signals = read(tmp_path, b"noise\xd3\x00\x20$GPGGA,\r\n", msm(number, half=1))[0].signals
+    assert (signals.time_ns[0], signals.satellite[0], signals.cn0_dbhz[0], signals.lli[0]) == (START_NS, 5, 45, 2)
+    assert signals.code_m[0] == pytest.approx((70.5 + 2**-14) * 299_792.458, abs=1e-6)
+    assert signals.phase_cycles[0] == pytest.approx((70.5 - 2**-13) * 1_575_420, abs=1e-6)
+    np.testing.assert_allclose(signals.doppler_hz, 299.75 * 1575.42 / 299.792458 if number % 2 else np.nan, rtol=1e-6)
+
+
+@pytest.mark.parametrize("day", [2, 7])
+def test_each_time_scale_gives_the_same_epoch(tmp_path, day):
+    glonass, beidou = msm(1087, day << 27 | MOSCOW_MS, more=1, channel=3), msm(1127, OF_WEEK_MS - 14_000)
+    found, notices = read(
+        tmp_path, glonass, msm(1107, more=1), msm(1097, more=1), beidou, near_ns=START_NS + 2 * 10**14
+    )
+    assert list(found.epochs.time_ns) == [START_NS] and list(found.signals.satellite) == [105, 205, 305, 524]
+    assert found.signals.channel[0] == -4 and not notices
+
+
+def test_glonass_msm4_needs_a_channel(tmp_path):
+    message = msm(1084, 2 << 27 | MOSCOW_MS)
+    found, notices = read(tmp_path, message)
+    assert np.isnan(found.signals.phase_cycles[0]) and kinds(notices) == ["rtcm_glonass_channel"]
+    found, _ = read(tmp_path, message, rtcm_frame([(1020, 12), (5, 6), (8, 5), (0, 337)]))
+    assert found.signals.phase_cycles[0] == pytest.approx((70.5 - 2**-13) * 1_602_562.5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "number, locks, expected",
+    [
+        (1074, {0: 9, 1: 9, 2: 10, 3: 5, 4: 6, 20: 8, 900: 15}, [0, 0, 0, 1, 0, 1, 0]),
+        (1077, {0: 300, 1: 302, 2: 180, 3: 210, 60: 320, 900: 704}, [0, 0, 1, 0, 1, 0]),
+    ],
+)
+def test_lock_times(tmp_path, number, locks, expected):
+    messages = [msm(number, OF_WEEK_MS + 1000 * second, lock=lock) for second, lock in locks.items()]
+    assert list(read(tmp_path, *messages)[0].signals.lli) == expected
+
+
+def test_the_week_comes_from_a_fresh_ephemeris_or_from_the_caller(tmp_path):
+    def ephemeris(week, epoch_s):
+        return rtcm_frame([(1019, 12), (5, 6), (week, 10), (0, 28), (epoch_s // 16, 16), (0, 416)])
+
+    assert read(tmp_path, msm(1077), ephemeris(WEEK, 244_800), near_ns=START_NS + WEEK_NS)[0].epochs.time_ns == START_NS
+    assert read(tmp_path, msm(1077), ephemeris(WEEK - 1, 500_000))[0].epochs.time_ns == START_NS
+    with pytest.raises(rtcm3.UnknownWeekError):
+        read(tmp_path, msm(1077), near_ns=None)
+
+
+def test_the_antenna_and_its_height(tmp_path):
+    name = b"TRM59800.00     SCIS"
+    described = rtcm_frame([(1007, 12), (7, 12), (len(name), 8), *((letter, 8) for letter in name), (0, 8)])
+    height = rtcm_frame([(1006, 12), (7, 12), (0, 128), (12_345, 16)])
+    found, notices = read(tmp_path, msm(1077), described, height, msm(1077, OF_WEEK_MS + 1000), msm(1077, 0, station=8))
+    assert list(found.epochs.antenna) == [name, name] and kinds(notices) == ["rtcm_other_station"]
+    np.testing.assert_allclose(found.epochs.antenna_delta_enu_m, [[0, 0, 1.2345]] * 2)
+
+
+def test_older_messages_are_refused_with_the_cure(tmp_path):
+    with pytest.raises(InputError, match="MSM4 to MSM7.*convbin"):
+        read(tmp_path, rtcm_frame([(1004, 12), (0, 180)]))
+
+
+def test_a_flood_of_false_starts_is_refused(tmp_path):
+    with pytest.raises(InputError, match="false starts"):
+        read(tmp_path, msm(1077), bytes(2**16), b"\xd3\x03" * 2**18)
