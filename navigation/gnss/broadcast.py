@@ -1,6 +1,7 @@
 """Chooses the broadcast record that serves each satellite at each time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from slipmend.navigation.gnss.dynamics import EARTH_GM_M3_S2, GLONASS_STEP_S, gl
 from slipmend.navigation.gnss.layers import Layer, covered, satellite_time_key, spans_of
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S
 from slipmend.schemas.orbits import ELEMENTS, MESSAGES, GlonassStates, Kepler, OrbitFile
-from slipmend.schemas.signals import BEIDOU, system_of
+from slipmend.schemas.signals import BEIDOU, GALILEO, system_of
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS
 
@@ -21,8 +22,7 @@ _REACH_S = _HOUR_S * np.array([(-2.5, 2.5), (-0.5, 0.5), (-1, 4), (-2, 2.5), (-2
 # The error along one axis, which is what a baseline feels; a single range sees less of it.
 _SIGMA_M = np.array([1.0, 2.0, 0.5, 1.5, 1.5, 5.0, 5.0])
 GEOSTATIONARY_SIGMA_M = 8.0
-# Each system's interface document fixes its own constants.
-_GM_M3_S2 = np.array([3.986005e14, EARTH_GM_M3_S2, EARTH_GM_M3_S2, EARTH_GM_M3_S2] + 3 * [3.986005e14])
+GPS_GM_M3_S2 = 3.986005e14
 BEIDOU_EARTH_RATE_RAD_S = 7.292115e-5
 BEIDOU_TILT_RAD = np.radians(5.0)
 
@@ -38,6 +38,15 @@ _GLONASS_STEPS_A_NODE = 4
 def is_geostationary(satellite: Array) -> Array:
     """BeiDou keeps the numbers 1-5 and 59-63 for them."""
     return (system_of(satellite) == BEIDOU) & ((satellite % 100 <= 5) | (satellite % 100 >= 59))
+
+
+def gm_m3_s2(system: Any) -> Array:
+    """Each system's interface document fixes its own constants."""
+    return np.where((system == GALILEO) | (system == BEIDOU), EARTH_GM_M3_S2, GPS_GM_M3_S2)
+
+
+def earth_rate_rad_s(system: Any) -> Array:
+    return np.where(system == BEIDOU, BEIDOU_EARTH_RATE_RAD_S, EARTH_RATE_RAD_S)
 
 
 def broadcast_layer(files: Sequence[OrbitFile]) -> tuple[Layer, Array, Array]:
@@ -106,8 +115,8 @@ def _kepler_rows(records: Kepler) -> Array:
     rows = np.zeros((len(records), layout.RECORD_COLUMNS))
     rows[:, : len(ELEMENTS)] = records.elements
     rows[:, layout.WEEK_SECOND] = records.week_second_s
-    rows[:, layout.GM] = _GM_M3_S2[system]
-    rows[:, layout.EARTH_RATE] = np.where(system == BEIDOU, BEIDOU_EARTH_RATE_RAD_S, EARTH_RATE_RAD_S)
+    rows[:, layout.GM] = gm_m3_s2(system)
+    rows[:, layout.EARTH_RATE] = earth_rate_rad_s(system)
     rows[:, layout.TILT] = BEIDOU_TILT_RAD * is_geostationary(records.satellite)
     rows[:, layout.CLOCK_LAG] = (records.time_ns - records.clock_time_ns) / SECOND_NS
     rows[:, layout.AF0 : layout.AF2 + 1] = records.clock_polynomial
