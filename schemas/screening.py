@@ -18,6 +18,7 @@ class Stances(Table):
     sigma_m: Array = column(np.float32)
     windup_cycles: Array = column(np.float32, fill=0.0)  # since the previous epoch, as the phases show it
     interval_s: Array = column(np.float32)  # the usual step between epochs at this time
+    clock_jump_s: Array = column(np.float32, fill=0.0)  # its size, where the data left open whether sampling moved too
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,8 @@ class Ranges(Table):
     satellite: Array = column(np.int16)
     range_m: Array = column(np.float64)  # with the troposphere; no step where the broadcast record changes
     clock_m: Array = column(np.float64)  # the satellite's, to be taken from the range; NaN if unknown
-    unit_e: Array = column(np.float32, 3)  # to the satellite
+    gradient_e: Array = column(np.float32, 3)  # of the range, as the antenna moves: about minus the line of sight
+    rate_m_s: Array = column(np.float32)
     elevation_rad: Array = column(np.float32)
     noise_m: Array = column(np.float32)  # of the range's change in one usual step, as the last epochs show it
 
@@ -44,7 +46,7 @@ class Tracked(Table):
     cn0_dbhz: Array = column(np.float32)
     half_cycle: Array = column(bool)
     doubt: Array = column(np.int8, fill=NO_DOUBT)  # index into slips.CAUSES
-    misfit_m: Array = column(np.float32)  # the phase's change since the previous epoch, less move, clock and wind-up
+    gap_s: Array = column(np.float32)  # since this signal's last phase
 
 
 @dataclass(frozen=True, eq=False)

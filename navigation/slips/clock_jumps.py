@@ -1,0 +1,67 @@
+"""Receiver clock jumps of whole milliseconds: in code, in phase, in the time tags, or in any mix.
+
+Two things must be told: whether phase jumped with code, and whether the instant of sampling moved as code and
+tags imply. The satellites' range rates show the second, by up to 0.8 m a millisecond.
+"""
+
+import numpy as np
+
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
+from slipmend.schemas.table import Array
+
+MILLISECOND_S, MILLISECOND_NS = 1e-3, 1_000_000
+MILLISECOND_M = SPEED_OF_LIGHT_M_S * MILLISECOND_S
+# Code less phase changes by a whole millisecond to within noise and slips.
+JUMP_TOLERANCE_M = 1000.0
+# Steps between tags are multiples of this at every usual rate, 8 and 40 Hz included.
+TAG_GRID_NS = 5 * MILLISECOND_NS
+# The scatter of a change in phase and in code, and the lead in log-likelihood that overrules the code's reading.
+PHASE_STEP_SIGMA_M, CODE_STEP_SIGMA_M, DECISIVE_LEAD = 0.04, 0.4, 4.0
+
+
+def code_against_phase_ms(change_m: Array, epoch: Array, epochs: int) -> Array:
+    """At each epoch, the whole milliseconds by which most satellites' code less phase changed."""
+    whole_ms = np.rint(change_m / MILLISECOND_M)
+    jumped = (whole_ms != 0) & (np.abs(change_m - whole_ms * MILLISECOND_M) < JUMP_TOLERANCE_M)
+    jump_ms = np.zeros(epochs)
+    for at in np.flatnonzero(2 * np.bincount(epoch[jumped], minlength=epochs) > np.bincount(epoch, minlength=epochs)):
+        jump_ms[at] = np.median(whole_ms[slice(*np.searchsorted(epoch, (at, at + 1)))]).round()
+    return jump_ms
+
+
+def jump_size_ms(step_ns: Array, clock_step_s: Array, code_against_phase: Array) -> Array:
+    """At each epoch, the largest jump in tag, code or phase; 0 where there is none."""
+    off_grid_ns = (step_ns + TAG_GRID_NS // 2) % TAG_GRID_NS - TAG_GRID_NS // 2
+    sizes_ms = off_grid_ns / MILLISECOND_NS, np.nan_to_num(clock_step_s) / MILLISECOND_S, code_against_phase
+    return np.rint(np.abs(sizes_ms).max(0))
+
+
+def sampling_shift_s(
+    size_s: float, gradient_e: Array, rate_m_s: Array, phase_m: Array, code_m: Array
+) -> tuple[float, bool]:
+    """How much later than its code implies an epoch was sampled, and whether that is sure.
+
+    `phase_m` and `code_m` are each satellite's change since the epoch before, less the modelled change.
+    """
+    shifts_s = np.array([0.0, size_s, -size_s])
+    for change_m, sigma_m in (phase_m, PHASE_STEP_SIGMA_M), (code_m, CODE_STEP_SIGMA_M):
+        rows = np.isfinite(change_m + rate_m_s)
+        if np.count_nonzero(rows) < 5:
+            continue
+        design = np.column_stack([gradient_e[rows], np.ones(np.count_nonzero(rows))])
+        misfits = np.array([_robust_misfits(design, (change_m - rate_m_s * s)[rows] / sigma_m) for s in shifts_s])
+        costs = 2 * np.log1p(misfits**2 / 3).sum(1)  # Student's t with three degrees of freedom
+        best = int(costs.argmin())
+        if np.quantile(np.abs(misfits[best]), 0.6) < 1.5 and np.sort(costs)[1] - costs[best] > DECISIVE_LEAD:
+            return float(shifts_s[best]), change_m is phase_m
+    return 0.0, False
+
+
+def _robust_misfits(design: Array, values: Array) -> Array:
+    """Reweighted least squares, which a few slipped satellites do not bend."""
+    root_weight, misfit = np.ones(len(values)), values - np.median(values)
+    values = misfit
+    for _ in range(6):
+        misfit = values - design @ np.linalg.lstsq(design * root_weight[:, None], values * root_weight, rcond=None)[0]
+        root_weight = (1 + misfit**2 / 3) ** -0.5
+    return misfit

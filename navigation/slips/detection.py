@@ -1,0 +1,142 @@
+"""Which phases are in doubt: those that the file marks or interrupts, and those that jump."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.slips import noise
+from slipmend.navigation.slips import screening_kernels as kernels
+from slipmend.navigation.slips.layout import Layout
+from slipmend.navigation.slips.memory import Chains, Memory, run_starts, track_key
+from slipmend.schemas import slips
+from slipmend.schemas.observations import HALF_CYCLE, LOST_LOCK
+from slipmend.schemas.screening import NO_DOUBT, Ranges, Stances, Tracked
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, system_of
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS, START_NS
+
+# A step this much longer than the usual one is a gap.
+GAP_RATIO = 1.5
+# A station's antenna moves by tides and sway alone; a vehicle's as it likes.
+STILL_SIGMA_M, FREE_SIGMA_M = 0.003, 1e4
+MAX_DISPLACEMENT_SIGMA_M = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    doubt: Array  # a row a signal
+    gap_s: Array
+    noise_m: Array  # a row a range
+    displacement_e_m: Array  # a row an epoch
+    covariance_e_m2: Array
+    windup_cycles: Array
+
+
+class Detector:
+    def __init__(self, mask_rad: float, stationary: bool) -> None:
+        self._mask_rad, self._stationary = mask_rad, stationary
+        self._time_ns, self._position_e_m = START_NS, np.full(3, np.nan)
+        self._signals = Memory(time_ns=START_NS, phase_m=np.nan, code_m=np.nan, half_cycle=False, variance_m2=0.0)
+        self._satellites = Memory(model_m=np.nan, learnt=np.zeros(kernels.SATELLITE_MEMORY))
+        self._common_code_variance_m2 = np.array([kernels.FIRST_CODE_NOISE_M**2 / 4])
+
+    def step(
+        self, layout: Layout, stances: Stances, ranges: Ranges, tracked: Tracked, lli: Array, power_failure: Array
+    ) -> Findings:
+        before_ns = np.append(self._time_ns, layout.time_ns[:-1])
+        step_s = (layout.time_ns - before_ns) / SECOND_NS
+        rows = np.flatnonzero(np.isfinite(tracked.phase_cycles))
+        phased, range_of_row = tracked[rows], layout.range_of_signal[rows]
+        epoch = layout.epoch[range_of_row]
+        chains = Chains(self._signals, track_key(phased.satellite, phased.signal))
+        last_ns = chains.advance("time_ns", phased.time_ns)
+
+        cause = np.where(lli[rows] & LOST_LOCK, np.int8(slips.FLAG), np.int8(NO_DOUBT))
+        half_cycle = (lli[rows] & HALF_CYCLE) > 0
+        cause[half_cycle != chains.advance("half_cycle", half_cycle)] = slips.HALF_CYCLE_OPEN
+        cause[last_ns < before_ns[epoch]] = slips.OUTAGE
+        all_lost = (step_s > GAP_RATIO * stances.interval_s) | (
+            np.bincount(epoch[last_ns == before_ns[epoch]], minlength=len(step_s)) == 0
+        )
+        cause[all_lost[epoch]] = slips.GAP
+        cause[power_failure[epoch]] = slips.POWER_FAILURE
+        cause[last_ns == START_NS] = NO_DOUBT
+
+        wavelength_m = SPEED_OF_LIGHT_M_S / phased.frequency_hz
+        phase_m = phased.phase_cycles * wavelength_m
+        weakness = noise.weakness(phased.cn0_dbhz, ranges.elevation_rad[range_of_row])
+        steps = np.column_stack(
+            [
+                phase_m - chains.advance("phase_m", phase_m),
+                phased.code_m - chains.advance("code_m", phased.code_m),
+                wavelength_m,
+                (noise.L1_HZ / phased.frequency_hz) ** 2,
+                2 * noise.phase_variance_m2(weakness),
+            ]
+        )
+        unbroken = np.flatnonzero((cause == NO_DOUBT) & np.isfinite(steps[:, 0]))
+        fits, jumped, noise_m = self._test(
+            layout, stances, ranges, step_s, range_of_row[unbroken], steps.take(unbroken, 0), chains.slots[unbroken]
+        )
+        cause[unbroken[jumped[range_of_row[unbroken]]]] = slips.JUMP
+        self._time_ns, self._position_e_m = int(layout.time_ns[-1]), stances.position_e_m[-1].copy()
+
+        doubt, gap_s = np.full(len(tracked), NO_DOUBT, np.int8), np.full(len(tracked), np.nan, np.float32)
+        doubt[rows], gap_s[rows] = cause, np.where(last_ns > START_NS, (phased.time_ns - last_ns) / SECOND_NS, np.nan)
+        # With no satellite to spare, only a second signal can have shown that a phase did not slip.
+        second_signals = np.bincount(epoch[unbroken], minlength=len(fits)) >= 8
+        checked = fits[:, kernels.REDUNDANCY] + second_signals > 0
+        covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
+        fits[~(checked & (np.einsum("nii->n", covariance) < MAX_DISPLACEMENT_SIGMA_M**2)), : kernels.CLOCK] = np.nan
+        covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
+        return Findings(doubt, gap_s, noise_m, fits[:, :3], covariance, fits[:, kernels.WINDUP])
+
+    def _test(
+        self,
+        layout: Layout,
+        stances: Stances,
+        ranges: Ranges,
+        step_s: Array,
+        range_of_step: Array,
+        steps: Array,
+        slots: Array,
+    ) -> tuple[Array, Array, Array]:
+        """Each epoch's fit, and for each range whether it jumped and how noisy it has been."""
+        chains = Chains(self._satellites, ranges.satellite)
+        model_m = ranges.range_m - ranges.clock_m
+        moved_e_m = np.diff(stances.position_e_m, axis=0, prepend=self._position_e_m[None]).take(layout.epoch, 0)
+        model_step_m = (
+            model_m - chains.advance("model_m", model_m) - np.einsum("ij,ij->i", ranges.gradient_e, moved_e_m)
+        )
+        model_step_m[~(ranges.elevation_rad >= self._mask_rad)] = np.nan
+        clock_variance_m2 = noise.CLOCK_WALK_M_RTS[system_of(ranges.satellite)] ** 2 * step_s[layout.epoch]
+
+        range_starts = run_starts(range_of_step)
+        tested = range_of_step[range_starts[:-1]]
+        table = np.column_stack([ranges.gradient_e, model_step_m, clock_variance_m2]).take(tested, 0)
+        epoch_starts = layout.epoch_starts(tested)
+        most = np.diff(epoch_starts).max()
+        fits = np.zeros((len(step_s), kernels.FIT_COLUMNS))
+        jumped, noise_m = np.zeros(len(tested), bool), np.zeros(len(tested))
+        kernels.find_jumps(
+            np.column_stack([step_s, stances.sigma_m, layout.time_ns / SECOND_NS]),
+            epoch_starts,
+            table,
+            chains.slots[tested],
+            range_starts,
+            steps,
+            slots,
+            (STILL_SIGMA_M if self._stationary else FREE_SIGMA_M) ** -2,
+            self._satellites.values["learnt"],
+            self._signals.values["variance_m2"],
+            self._common_code_variance_m2,
+            np.zeros((most, kernels.WORK_COLUMNS)),
+            np.zeros((kernels.GROUPS, 5)),
+            np.zeros(most),
+            fits,
+            jumped,
+            noise_m,
+        )
+        all_jumped, all_noise_m = np.zeros(len(ranges), bool), np.full(len(ranges), np.nan, np.float32)
+        all_jumped[tested], all_noise_m[tested] = jumped, noise_m
+        return fits, all_jumped, all_noise_m

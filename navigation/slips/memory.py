@@ -1,0 +1,79 @@
+"""What a stepper remembers of each satellite or signal, so that a row can meet its predecessor in an earlier step."""
+
+from typing import Any
+
+import numpy as np
+
+from slipmend.schemas.table import Array
+
+
+def track_key(satellite: Array, signal: Array) -> Array:
+    """One number for a satellite's signal. It sorts as the pair does."""
+    return satellite.astype(np.int32) * 4096 + signal
+
+
+def run_starts(*columns: Array) -> Array:
+    """Where each run of equal rows begins, and lastly the number of rows."""
+    begins = np.zeros(len(columns[0]) + 1, bool)
+    begins[[0, -1]] = True
+    for values in columns:
+        begins[1:-1] |= values[1:] != values[:-1]
+    return np.flatnonzero(begins)
+
+
+class Memory:
+    """Named values for each key seen so far. `fills` are what a new key starts with."""
+
+    def __init__(self, **fills: Any) -> None:
+        self.keys = np.empty(0, np.int32)
+        self.fills = {name: np.asarray(fill) for name, fill in fills.items()}
+        self.values = {name: np.empty((0, *fill.shape), fill.dtype) for name, fill in self.fills.items()}
+
+    def slots(self, keys: Array) -> Array:
+        """Each key's index into the values. New keys move the others, so indices last only until the next call."""
+        slots = np.searchsorted(self.keys, keys)
+        new = np.append(self.keys, -1)[slots] != keys
+        if not new.any():
+            return slots
+        added = np.unique(keys[new])
+        places = np.searchsorted(self.keys, added)
+        self.keys = np.insert(self.keys, places, added)
+        self.values = {name: np.insert(old, places, self.fills[name], 0) for name, old in self.values.items()}
+        return np.searchsorted(self.keys, keys)
+
+
+class Chains:
+    """One step's rows, in time order, each linked to the row before it with the same key."""
+
+    def __init__(self, memory: Memory, keys: Array) -> None:
+        self.slots = memory.slots(keys)
+        self._values = memory.values
+        self._order = np.argsort(self.slots.astype(np.uint16), kind="stable")
+        self._starts = run_starts(self.slots[self._order])
+        firsts, self._lasts = self._order[self._starts[:-1]], self._order[self._starts[1:] - 1]
+        self._before = np.empty(len(keys), np.intp)
+        self._before[self._order[1:]] = self._order[:-1]
+        self._before[firsts] = len(keys) + self.slots[firsts]
+
+    def previous(self, name: str, values: Array) -> Array:
+        return np.concatenate([values, self._values[name]]).take(self._before, 0)
+
+    def remember(self, name: str, values: Array) -> None:
+        self._values[name][self.slots[self._lasts]] = values[self._lasts]
+
+    def advance(self, name: str, values: Array) -> Array:
+        """`previous`, then `remember`."""
+        previous = self.previous(name, values)
+        self.remember(name, values)
+        return previous
+
+    def accumulate(self, name: str, operation: np.ufunc, values: Array) -> Array:
+        """Each key's running sum or maximum, which goes on from the remembered one. It does not remember the result."""
+        ordered, carried = values[self._order], self._values[name][self.slots[self._lasts]]
+        firsts = self._starts[:-1]
+        ordered[firsts] = operation(ordered[firsts], carried)
+        for first, end in zip(firsts.tolist(), self._starts[1:].tolist(), strict=True):
+            operation.accumulate(ordered[first:end], out=ordered[first:end])
+        result = np.empty_like(ordered)
+        result[self._order] = ordered
+        return result

@@ -1,0 +1,37 @@
+"""The noise expected of a good receiver. The data's own scatter raises these figures wherever it is larger."""
+
+import numpy as np
+
+from slipmend.schemas.table import Array
+
+L1_HZ = 1575.42e6
+# The ionosphere is counted in metres of delay at L1; a signal's share is (L1_HZ / frequency)².
+
+# Tracking noise falls with the square root of C/N0, down to a floor that multipath sets.
+NOMINAL_CN0_DBHZ = 45.0
+PHASE_TRACKING_M, PHASE_FLOOR_M = 0.0007, 0.0012
+CODE_TRACKING_M, CODE_FLOOR_M = 0.12, 0.12
+# Semi-codeless L2 reports a far lower C/N0 than its noise deserves, and old files use other scales.
+CN0_RANGE_DBHZ = 28.0, 55.0
+# Stands in where a file has no C/N0.
+HORIZON_CN0_DBHZ, CN0_GAIN_TO_ZENITH_DB = 34.0, 14.0
+
+# The satellite clock's random walk about its model, by system (G, R, E, C, J, S, I).
+CLOCK_WALK_M_RTS = np.array([0.0025, 0.004, 0.0008, 0.0012, 0.0015, 0.01, 0.01])
+# A clock that the products lack still drifts by no more than about 1e-10.
+UNKNOWN_CLOCK_RATE_M_S = 0.03
+
+
+def weakness(cn0_dbhz: Array, elevation_rad: Array) -> Array:
+    """The tracking noise's variance, relative to that at the nominal C/N0."""
+    assumed_dbhz = HORIZON_CN0_DBHZ + CN0_GAIN_TO_ZENITH_DB * np.sin(np.fmax(elevation_rad, 0))
+    cn0_dbhz = np.where(cn0_dbhz > 10, cn0_dbhz, assumed_dbhz).clip(*CN0_RANGE_DBHZ)
+    return np.exp((NOMINAL_CN0_DBHZ - cn0_dbhz) * np.float32(np.log(10) / 10))
+
+
+def phase_variance_m2(weakness: Array) -> Array:
+    return PHASE_FLOOR_M**2 + PHASE_TRACKING_M**2 * weakness
+
+
+def code_variance_m2(weakness: Array) -> Array:
+    return CODE_FLOOR_M**2 + CODE_TRACKING_M**2 * weakness

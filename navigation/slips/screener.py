@@ -1,0 +1,163 @@
+"""One receiver alone: its clock and code position, its moves from phase, and the phases that are in doubt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.slips.code_fix import CodeFixes
+from slipmend.navigation.slips.detection import Detector
+from slipmend.navigation.slips.layout import Layout
+from slipmend.navigation.slips.ranging import Ranging
+from slipmend.schemas.faults import Notice, Warn
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Signals
+from slipmend.schemas.phases import Fixes
+from slipmend.schemas.screening import Ranges, Screened, Stances, Tracked
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, UNKNOWN_CHANNEL, frequency_hz, system_of
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
+
+# A long step is worked in pieces of this many signals, which bounds memory and keeps arrays in the cache.
+PIECE_ROWS = 60_000
+# The usual step is the median of this many before it. No step beyond the longest counts as unbroken.
+INTERVAL_EPOCHS, LONGEST_INTERVAL_S = 5, 60.0
+# How far off a vehicle's last position is taken to be while code gives no fix.
+LOST_SIGMA_M = 100.0
+# Code errors last minutes, so a station's mean position is no better than this. A known one is far better.
+MEAN_SIGMA_M, SITE_SIGMA_M = 1.0, 0.1
+# Given coordinates this far from the mean code position are wrong.
+WRONG_SITE_M, WRONG_SITE_EPOCHS = 100.0, 20
+
+
+class Screener:
+    """A stepper with no look-ahead. A reference is `stationary`; `site_e_m` is its marker, where known."""
+
+    def __init__(
+        self, settings: Settings, *, stationary: bool = False, site_e_m: tuple[float, float, float] | None = None
+    ) -> None:
+        self.done_ns = START_NS
+        self._stationary = stationary
+        self._site_e_m = np.full(3, np.nan) if site_e_m is None else np.array(site_e_m, np.float64)
+        self._ranging = Ranging(self._site_e_m)
+        self._detector = Detector(np.radians(settings.elevation_mask_deg), stationary)
+        self._waiting = Observations.empty()
+        self._recent_ns = np.empty(0, np.int64)
+        self._position_sums = np.zeros(5)  # weighted x, y and z, the weights, the count
+        self._warned: set[str] = set()
+
+    def step(self, observations: Observations, sky: Sky, until_ns: int, warn: Warn) -> Screened:
+        observations = Observations.concat([self._waiting, observations])
+        self._waiting = observations.between(until_ns, END_NS)
+        cuts_ns = [START_NS, *observations.signals.time_ns[PIECE_ROWS::PIECE_ROWS].tolist(), until_ns]
+        cuts_ns = [min(cut_ns, until_ns) for cut_ns in cuts_ns]
+        pieces = [observations.between(*span_ns) for span_ns in zip(cuts_ns, cuts_ns[1:], strict=False)]
+        self.done_ns = max(self.done_ns, until_ns)
+        return Screened.concat([self._screen(p.epochs, p.signals, sky, warn) for p in pieces if len(p.epochs)])
+
+    def _screen(self, epochs: Epochs, signals: Signals, sky: Sky, warn: Warn) -> Screened:
+        layout = Layout.of(epochs.time_ns, signals.time_ns, signals.satellite)
+        carrier_hz = self._frequencies_hz(signals, sky, warn)
+        phase_m = signals.phase_cycles * (SPEED_OF_LIGHT_M_S / carrier_hz)
+        modelled, mends = self._ranging.step(layout, signals.code_m, phase_m, carrier_hz, sky)
+        fixes = modelled.fixes
+
+        position_e_m, sigma_m = self._stand(epochs, fixes, warn)
+        stances = Stances.of(
+            epochs.time_ns,
+            position_e_m=position_e_m,
+            sigma_m=sigma_m,
+            interval_s=self._intervals_s(epochs.time_ns),
+            clock_jump_s=mends.unsettled_s,
+        )
+        moved_e_m = (position_e_m - modelled.rough_e_m).take(layout.epoch, 0)
+        ranges = Ranges.of(
+            epochs.time_ns[layout.epoch],
+            satellite=layout.satellite,
+            range_m=modelled.range_m + np.einsum("ij,ij->i", modelled.gradient_e, moved_e_m),
+            clock_m=modelled.satellite_clock_m,
+            gradient_e=modelled.gradient_e,
+            rate_m_s=modelled.seen.range_rate_m_s,
+            elevation_rad=modelled.seen.elevation_rad,
+        )
+        epoch = layout.epoch[layout.range_of_signal]
+        tracked = Tracked.of(
+            signals.time_ns,
+            satellite=signals.satellite,
+            signal=signals.signal,
+            frequency_hz=carrier_hz,
+            code_m=signals.code_m + (SPEED_OF_LIGHT_M_S * mends.code_s)[epoch],
+            phase_cycles=signals.phase_cycles + np.nan_to_num(carrier_hz) * mends.phase_s[epoch],
+            cn0_dbhz=signals.cn0_dbhz,
+            half_cycle=signals.lli & HALF_CYCLE,
+        )
+        found = self._detector.step(layout, stances, ranges, tracked, signals.lli, epochs.power_failure)
+
+        at_site = (sigma_m == SITE_SIGMA_M)[:, None]
+        covariance_e_m2 = np.where(fixes.solved[:, None, None], fixes.covariance_e_m2, np.nan)
+        return Screened(
+            Fixes.of(
+                **vars(epochs),
+                clock_s=modelled.clock_s,
+                position_e_m=np.where(
+                    at_site | fixes.solved[:, None], np.where(at_site, position_e_m, fixes.position_e_m), np.nan
+                ),
+                covariance_e_m2=np.where(at_site[..., None], SITE_SIGMA_M**2 / 3 * np.eye(3), covariance_e_m2),
+                displacement_e_m=found.displacement_e_m,
+                displacement_covariance_e_m2=found.covariance_e_m2,
+            ),
+            replace(stances, windup_cycles=found.windup_cycles.astype(np.float32)),
+            replace(ranges, noise_m=found.noise_m),
+            replace(tracked, doubt=found.doubt, gap_s=found.gap_s),
+        )
+
+    def _frequencies_hz(self, signals: Signals, sky: Sky, warn: Warn) -> Array:
+        channel = signals.channel
+        unknown = np.flatnonzero((system_of(signals.satellite) == GLONASS) & (channel == UNKNOWN_CHANNEL))
+        if len(unknown):
+            channel = channel.copy()
+            channel[unknown] = sky.channels(signals.time_ns[unknown], signals.satellite[unknown])
+        carrier_hz = frequency_hz(signals.satellite, signals.signal, channel)
+        if np.isnan(carrier_hz[unknown]).any():
+            message = "Some GLONASS satellites have no known frequency channel, so their phases are not used."
+            self._warn_once(Notice("glonass_channel", message, "Add a GLONASS navigation file to `orbits`."), warn)
+        return carrier_hz
+
+    def _intervals_s(self, time_ns: Array) -> Array:
+        """Until there are enough steps for a median, the missing ones count as the first."""
+        known_ns = np.append(self._recent_ns, time_ns)
+        self._recent_ns = known_ns[-INTERVAL_EPOCHS - 1 :].copy()
+        steps_s = np.diff(known_ns) / SECOND_NS
+        steps_s = np.concatenate([[LONGEST_INTERVAL_S] * (INTERVAL_EPOCHS + 1), steps_s])
+        index = np.arange(len(known_ns) - len(time_ns), len(known_ns))[:, None] + np.arange(INTERVAL_EPOCHS)
+        index = np.where(index[:, -1:] == INTERVAL_EPOCHS - 1, 0, np.maximum(index, INTERVAL_EPOCHS + 1))
+        return np.minimum(np.median(steps_s[index], axis=1), LONGEST_INTERVAL_S)
+
+    def _stand(self, epochs: Epochs, fixes: CodeFixes, warn: Warn) -> tuple[Array, Array]:
+        """The best position for the range model, and its sigma: a vehicle's fix, or a station's site or mean fix."""
+        variance_m2 = np.where(fixes.solved, np.einsum("nii->n", fixes.covariance_e_m2), np.inf)
+        sigma_m = np.where(fixes.solved, np.sqrt(variance_m2), LOST_SIGMA_M)
+        if not self._stationary:
+            return fixes.position_e_m, sigma_m
+        terms = np.column_stack(
+            [np.nan_to_num(fixes.position_e_m) / variance_m2[:, None], 1 / variance_m2, fixes.solved]
+        )
+        sums = np.cumsum(np.vstack([self._position_sums, terms]), axis=0)[1:]
+        self._position_sums = sums[-1].copy()
+        weight = np.where(sums[:, 3] > 0, sums[:, 3], np.nan)
+        mean_e_m = sums[:, :3] / weight[:, None]
+        antenna_e_m = self._site_e_m + epochs.antenna_delta_enu_m @ enu_axes(self._site_e_m)
+        off_m = np.linalg.norm(antenna_e_m - mean_e_m, axis=1)
+        wrong = off_m > WRONG_SITE_M + 5 / np.sqrt(weight)
+        if (sure := wrong & (sums[:, 4] >= WRONG_SITE_EPOCHS)).any():
+            message = f"The given coordinates are {off_m[sure][0]:.0f} m from where the station's own code puts it."
+            self._warn_once(Notice("wrong_site", message, "Correct `position_ecef_m`, or leave it out."), warn)
+        at_site = np.isfinite(antenna_e_m[:, 0]) & ~wrong
+        sigma_m = np.where(at_site, SITE_SIGMA_M, np.fmin(np.sqrt(MEAN_SIGMA_M**2 + 1 / weight), LOST_SIGMA_M))
+        return np.where(at_site[:, None], antenna_e_m, mean_e_m), sigma_m
+
+    def _warn_once(self, notice: Notice, warn: Warn) -> None:
+        if notice.kind not in self._warned:
+            self._warned.add(notice.kind)
+            warn(notice)
