@@ -33,8 +33,7 @@ class OutputFolder:
     def write(self, claim: str, files: Mapping[str, bytes]) -> None:
         """Writes files under their relative names. `claim` follows from the data, so that a retry overwrites."""
         if files:
-            record = {"format_version": CLAIM_VERSION, "files": sorted(files)}
-            storage.write_bytes(storage.join(self.url, CLAIMS, f"{claim}.json"), json.dumps(record).encode())
+            self._claim(claim, files)
         for name, data in files.items():
             storage.write_bytes(storage.join(self.url, name), data)
 
@@ -48,7 +47,7 @@ class OutputFolder:
         except storage.MissingFileError:
             return None
 
-    def clear(self, inputs: Iterable[str] = ()) -> None:
+    def begin(self, inputs: Iterable[str] = ()) -> None:
         """Removes what earlier runs wrote. The summary goes first, and the claims last, in case this is cut short."""
         present = set(storage.list_files(self.url))
         partial = {url for url in present if url.rsplit("/", 1)[-1].startswith(storage.PARTIAL_PREFIX)}
@@ -60,6 +59,11 @@ class OutputFolder:
             storage.remove(storage.join(self.url, SUMMARY))
             for stage in (claimed & present | partial, claims):
                 list(pool.map(storage.remove, stage))
+        self._claim(SUMMARY, [SUMMARY])  # A folder that cannot be written is found now, not after all the work.
+
+    def _claim(self, claim: str, names: Iterable[str]) -> None:
+        record = {"format_version": CLAIM_VERSION, "files": sorted(names)}
+        storage.write_bytes(storage.join(self.url, CLAIMS, f"{claim}.json"), json.dumps(record).encode())
 
 
 def _claimed(url: str) -> list[str]:

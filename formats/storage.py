@@ -145,6 +145,8 @@ def _replace(path: str, data: bytes) -> None:
     try:
         with open(partial, "wb") as stream:
             stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())  # Or a power cut could leave the new name on an empty file.
         os.replace(partial, path)
     finally:
         with contextlib.suppress(FileNotFoundError):

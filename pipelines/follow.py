@@ -18,7 +18,6 @@ from slipmend.pipelines.job import Job
 from slipmend.pipelines.listing import JobListing
 from slipmend.pipelines.local_stream import LocalStream
 from slipmend.pipelines.mailbox import mailbox
-from slipmend.pipelines.run import begin
 from slipmend.schemas.elements import Remarks
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.job import Reference
@@ -49,10 +48,8 @@ def follow_job(job: Job, out: str, options: Any, stop: threading.Event | None = 
     watcher = Watcher(JobListing(job, context.products, references), context)
     options.view_as(StandardOptions).streaming = True
     if not runner.is_dry_run(options):
-        begin(
-            summary,
-            [url for entry in job.vehicles(may_be_none=True) for f in entry.files.values() for url in f.present()],
-        )
+        patterns = [files for entry in job.vehicles(may_be_none=True) for files in entry.files.values()]
+        summary.folder.begin(url for files in patterns for url in files.present())
     if not runner.is_in_process(options):
         runner.execute(partial(build, Watch(watcher), summary, references), options)
         return None

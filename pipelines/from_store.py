@@ -9,6 +9,7 @@ from slipmend.pipelines.job import Files, Job, ReferenceEntry
 from slipmend.pipelines.nearest import nearest
 from slipmend.pipelines.recording import Recording, Span, in_words
 from slipmend.schemas.faults import InputError
+from slipmend.schemas.phases import REFERENCE_REACH_NS
 from slipmend.transforms.products import ProductFiles
 
 _CURE = "Run `slipmend ingest` for those days"
@@ -19,7 +20,9 @@ def add_from_store(job: Job, products: ProductFiles, drives: Sequence[Recording]
     store, spans = Store(job.store), sorted({drive.span for drive in drives})
     whole = spans[0][0], max(last_ns for _, last_ns in spans)
     if not products.orbits:
-        products = replace(products, orbits=tuple(dict.fromkeys(url for span in spans for url in store.orbits(*span))))
+        products = replace(
+            products, orbits=tuple(dict.fromkeys(url for span in spans for url in store.orbits(*_widened(span))))
+        )
         if not products.orbits:
             raise InputError(f"{job.store}: the store has no orbits for {in_words(whole)}. {_CURE}, or name `orbits`.")
     entries = job.references or _nearest_in(store, job, products, drives)
@@ -30,17 +33,23 @@ def _nearest_in(
     store: Store, job: Job, products: ProductFiles, drives: Sequence[Recording]
 ) -> tuple[ReferenceEntry, ...]:
     names: dict[str, None] = {}
+    own = {vehicle.id.casefold() for vehicle in job.vehicles()}  # A station may be treated as a vehicle.
     for drive in drives:
         place_e_m, stations_e_m = drive.locate(products.sky(), job.settings), store.stations(*drive.span)
+        stations_e_m = {name: place for name, place in stations_e_m.items() if name.casefold() not in own}
         names |= dict.fromkeys(nearest(place_e_m, stations_e_m, job.settings.max_references))
     return tuple(ReferenceEntry(name, Files("store", "", ()), None) for name in names)
 
 
 def _completed(entry: ReferenceEntry, store: Store, job: Job, spans: Sequence[Span], whole: Span) -> ReferenceEntry:
     if not entry.observations:
-        urls = dict.fromkeys(url for span in spans for url in store.observations(entry.id, *span))
+        urls = dict.fromkeys(url for span in spans for url in store.observations(entry.id, *_widened(span)))
         if not urls:
             cause = f"the store has no observations of {entry.id} for {in_words(whole)}"
             raise InputError(f"{job.store}: {cause}. {_CURE} and that station, or name its `observations`.")
         entry = replace(entry, observations=Files("store", "", tuple(map(glob.escape, urls))))
     return replace(entry, marker_e_m=entry.marker_e_m or store.marker(entry.id, sum(whole) // 2))
+
+
+def _widened(span: Span) -> Span:
+    return span[0] - REFERENCE_REACH_NS, span[1] + REFERENCE_REACH_NS

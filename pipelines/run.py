@@ -1,6 +1,5 @@
 """The main job, in batch."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -32,7 +31,7 @@ def run_job(job: Job, out: str, options: Any, workers: int | None = None) -> dic
     summary = Summary(plan.job, plan.context, OutputFolder(storage.absolute(out)), plan.notices)
     is_local = runner.is_in_process(options)
     if not runner.is_dry_run(options):
-        begin(summary, [*(source.url for source in plan.sources if source.url), *plan.context.products.orbits])
+        summary.folder.begin([*(source.url for source in plan.sources if source.url), *plan.context.products.orbits])
     fleet = groups.split(plan, workers) if is_local else []
     if len(fleet) > 1:
         summary.finish(groups.run_in_groups(plan, fleet, summary.folder, options, workers))
@@ -46,8 +45,3 @@ def run_job(job: Job, out: str, options: Any, workers: int | None = None) -> dic
             f"{out}: the job ended with no {SUMMARY}. Check that the workers can write to that same place."
         )
     return content
-
-
-def begin(summary: Summary, inputs: Sequence[str]) -> None:
-    summary.folder.clear(inputs)
-    summary.begin()

@@ -6,8 +6,8 @@ import sys
 
 # Beam loads each of these if it is installed, for connectors that slipmend does not use.
 _CONNECTORS = (
-    *(f"apache_beam.{name}" for name in ("io.gcp", "io.aws", "io.azure", "runners.dataflow")),
-    *("apitools", "boto3", "bson", "pymongo", "hdfs", "pandas", "IPython"),
+    *(f"apache_beam.{name}" for name in ("io.gcp", "io.aws", "io.azure")),
+    *("google.cloud", "apitools", "boto3", "bson", "pymongo", "hdfs", "pandas", "IPython"),
 )
 
 

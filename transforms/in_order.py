@@ -10,6 +10,9 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from slipmend.schemas.elements import Leg
 from slipmend.transforms.event_time import END_OF_DATA
 
+_INBOX = BagStateSpec("inbox", PickleCoder())
+_STAGE = ReadModifyWriteStateSpec("stage", PickleCoder())
+
 
 class Stage(Protocol):
     """What is kept in state. It must pickle."""
@@ -37,41 +40,41 @@ class Sequencer:
             yield leg
 
 
-class KeepStage(beam.DoFn):
-    """Takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state."""
+def keep_stage(name: str, start: Callable[[], Stage], live: bool) -> beam.DoFn:
+    """The DoFn takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state."""
+    # A class for each name, since the in-process runner mixes up same-named timers of steps that it has fused.
+    drain_timer = TimerSpec(name, beam.TimeDomain.WATERMARK)
 
-    INBOX = BagStateSpec("inbox", PickleCoder())
-    STAGE = ReadModifyWriteStateSpec("stage", PickleCoder())
-    TIMER = TimerSpec("drain", beam.TimeDomain.WATERMARK)
+    class KeepStage(beam.DoFn):
+        def process(
+            self,
+            element: tuple[str, Any],
+            inbox: Any = beam.DoFn.StateParam(_INBOX),
+            kept: Any = beam.DoFn.StateParam(_STAGE),
+            timer: Any = beam.DoFn.TimerParam(drain_timer),
+        ) -> Iterator[Any]:
+            if live:
+                yield from _take([element[1]], kept, start)
+            else:
+                inbox.add(element[1])
+                timer.set(END_OF_DATA)
 
-    def __init__(self, start: Callable[[], Stage], live: bool) -> None:
-        super().__init__()
-        self._start, self._live = start, live
+        @on_timer(drain_timer)
+        def drain(
+            self, inbox: Any = beam.DoFn.StateParam(_INBOX), kept: Any = beam.DoFn.StateParam(_STAGE)
+        ) -> Iterator[Any]:
+            items = list(inbox.read())
+            inbox.clear()
+            if items:
+                yield from _take(items, kept, start)
 
-    def process(
-        self,
-        element: tuple[str, Any],
-        inbox: Any = beam.DoFn.StateParam(INBOX),
-        kept: Any = beam.DoFn.StateParam(STAGE),
-        timer: Any = beam.DoFn.TimerParam(TIMER),
-    ) -> Iterator[Any]:
-        if self._live:
-            yield from self._take([element[1]], kept)
-        else:
-            inbox.add(element[1])
-            timer.set(END_OF_DATA)
+    return KeepStage()
 
-    @on_timer(TIMER)
-    def drain(self, inbox: Any = beam.DoFn.StateParam(INBOX), kept: Any = beam.DoFn.StateParam(STAGE)) -> Iterator[Any]:
-        items = list(inbox.read())
-        inbox.clear()
-        if items:
-            yield from self._take(items, kept)
 
-    def _take(self, items: Sequence[Any], kept: Any) -> Iterator[Any]:
-        stage = kept.read() or self._start()
-        yield from stage.take(items)
-        if stage.is_over:
-            kept.clear()
-        else:
-            kept.write(stage)
+def _take(items: Sequence[Any], kept: Any, start: Callable[[], Stage]) -> Iterator[Any]:
+    stage = kept.read() or start()
+    yield from stage.take(items)
+    if stage.is_over:
+        kept.clear()
+    else:
+        kept.write(stage)

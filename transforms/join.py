@@ -18,7 +18,7 @@ from slipmend.schemas.time import SECOND_NS, START_NS
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import count
 from slipmend.transforms.gather import Gather, heading, part
-from slipmend.transforms.in_order import KeepStage, Sequencer
+from slipmend.transforms.in_order import Sequencer, keep_stage
 from slipmend.transforms.keys import Keyed, key_by, spread
 
 # How long a live station's phases are kept. A vehicle's first windows come late: they wait for its calibration.
@@ -43,7 +43,7 @@ class Join(beam.PTransform):
         legs, stations = inputs
         requests = legs | "Ask" >> spread(_requests)
         holdings = stations | "ByStation" >> key_by(_station_of)
-        lend = KeepStage(partial(Lender, self.live), self.live)
+        lend = keep_stage("lend", partial(Lender, self.live), self.live)
         loans = (
             (requests, holdings) | "AtStation" >> beam.Flatten() | "Lend" >> beam.ParDo(lend).with_output_types(Keyed)
         )

@@ -21,7 +21,7 @@ from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
 from slipmend.transforms.gather import part
 from slipmend.transforms.keys import key_by
-from slipmend.transforms.on_watermark import AdvanceOnWatermark
+from slipmend.transforms.on_watermark import advance_on_watermark
 from slipmend.transforms.remarks import Notebook, naming
 
 
@@ -33,9 +33,7 @@ class Navigate(beam.PTransform):
         self.context = context
 
     def expand(self, blocks: Any) -> Any:
-        advance = AdvanceOnWatermark(
-            partial(VehicleRun, self.context), self.context.settings.window_ns, self.context.live
-        )
+        advance = advance_on_watermark("navigate", partial(VehicleRun, self.context), self.context)
         keyed = blocks | "ByVehicle" >> key_by(lambda block: block.source.owner.id)
         outputs = keyed | "Advance" >> beam.ParDo(advance).with_outputs("imu", main="legs")
         return outputs.legs, outputs.imu

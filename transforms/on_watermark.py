@@ -8,7 +8,12 @@ from apache_beam.coders import PickleCoder, VarIntCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 
 from slipmend.schemas.time import END_NS
+from slipmend.transforms.context import Context
 from slipmend.transforms.event_time import event_time
+
+_INBOX = BagStateSpec("inbox", PickleCoder())
+_RUN = ReadModifyWriteStateSpec("run", PickleCoder())
+_DUE = ReadModifyWriteStateSpec("due", VarIntCoder())
 
 
 class Run(Protocol):
@@ -24,63 +29,68 @@ class Run(Protocol):
     def is_over(self) -> bool: ...
 
 
-class AdvanceOnWatermark(beam.DoFn):
-    """Takes (key, item) in any order. Items have a `Block`'s two times; `start` makes a run from its first items."""
+def advance_on_watermark(name: str, start: Callable[[Sequence[Any]], Run], context: Context) -> beam.DoFn:
+    """The DoFn takes (key, item) in any order. Items have a `Block`'s two times; `start` makes a run from the first."""
+    # A class for each name, since the in-process runner mixes up same-named timers of steps that it has fused.
+    advance_timer = TimerSpec(name, beam.TimeDomain.WATERMARK)
 
-    INBOX = BagStateSpec("inbox", PickleCoder())
-    RUN = ReadModifyWriteStateSpec("run", PickleCoder())
-    DUE = ReadModifyWriteStateSpec("due", VarIntCoder())
-    TIMER = TimerSpec("advance", beam.TimeDomain.WATERMARK)
+    class AdvanceOnWatermark(beam.DoFn):
+        def process(
+            self,
+            element: tuple[str, Any],
+            inbox: Any = beam.DoFn.StateParam(_INBOX),
+            due: Any = beam.DoFn.StateParam(_DUE),
+            timer: Any = beam.DoFn.TimerParam(advance_timer),
+        ) -> None:
+            inbox.add(element[1])
+            due_ns, set_ns = _due_ns(element[1], context), due.read()
+            if set_ns is None or due_ns < set_ns:
+                _set(timer, due, due_ns)
 
-    def __init__(self, start: Callable[[Sequence[Any]], Run], window_ns: int, live: bool) -> None:
-        super().__init__()
-        self._start, self._window_ns, self._live = start, window_ns, live
-
-    def process(
-        self,
-        element: tuple[str, Any],
-        inbox: Any = beam.DoFn.StateParam(INBOX),
-        due: Any = beam.DoFn.StateParam(DUE),
-        timer: Any = beam.DoFn.TimerParam(TIMER),
-    ) -> None:
-        inbox.add(element[1])
-        due_ns, set_ns = self._due_ns(element[1]), due.read()
-        if set_ns is None or due_ns < set_ns:
-            due.write(due_ns)
-            timer.set(event_time(due_ns))
-
-    @on_timer(TIMER)
-    def advance(
-        self,
-        inbox: Any = beam.DoFn.StateParam(INBOX),
-        kept: Any = beam.DoFn.StateParam(RUN),
-        due: Any = beam.DoFn.StateParam(DUE),
-        timer: Any = beam.DoFn.TimerParam(TIMER),
-    ) -> Iterator[Any]:
-        until_ns, items, run = due.read(), list(inbox.read()), kept.read()
-        ready = [item for item in items if item.first_ns < until_ns]
-        waiting = [item for item in items if item.first_ns >= until_ns]
-        inbox.clear()
-        for item in waiting:
-            inbox.add(item)
-        wanted_ns = [self._due_ns(item) for item in waiting]
-        if run is not None or ready:
-            run = run or self._start(ready)
-            yield from run.advance(ready, until_ns)
-            if run.is_over:
-                kept.clear()
+        @on_timer(advance_timer)
+        def advance(
+            self,
+            inbox: Any = beam.DoFn.StateParam(_INBOX),
+            kept: Any = beam.DoFn.StateParam(_RUN),
+            due: Any = beam.DoFn.StateParam(_DUE),
+            timer: Any = beam.DoFn.TimerParam(advance_timer),
+        ) -> Iterator[Any]:
+            until_ns, run = due.read(), kept.read()
+            ready, waiting = _take_ready(inbox, until_ns)
+            wanted_ns = [_due_ns(item, context) for item in waiting]
+            if run or ready:
+                run = run or start(ready)
+                yield from run.advance(ready, until_ns)
+                if run.is_over:
+                    kept.clear()
+                else:
+                    kept.write(run)
+                    wanted_ns += filter(None, [run.next_due_ns()])
+            if wanted_ns:
+                _set(timer, due, min(wanted_ns))
             else:
-                kept.write(run)
-                wanted_ns += filter(None, [run.next_due_ns()])
-        if wanted_ns:
-            due.write(min(wanted_ns))
-            timer.set(event_time(min(wanted_ns)))
-        else:
-            due.clear()
+                due.clear()
 
-    def _due_ns(self, item: Any) -> int:
-        """In batch the watermark jumps to the end, so one firing takes everything."""
-        if not self._live:
-            return END_NS
-        time_ns = max(item.first_ns + self._window_ns, item.watermark_ns)
-        return max(time_ns // self._window_ns, 1) * self._window_ns
+    return AdvanceOnWatermark()
+
+
+def _due_ns(item: Any, context: Context) -> int:
+    """In batch the watermark jumps to the end, so one firing takes everything."""
+    if not context.live:
+        return END_NS
+    window_ns = context.settings.window_ns
+    return max(item.first_ns // window_ns + 1, item.watermark_ns // window_ns, 1) * window_ns
+
+
+def _take_ready(inbox: Any, until_ns: int) -> tuple[list[Any], list[Any]]:
+    items = list(inbox.read())
+    waiting = [item for item in items if item.first_ns >= until_ns]
+    inbox.clear()
+    for item in waiting:
+        inbox.add(item)
+    return [item for item in items if item.first_ns < until_ns], waiting
+
+
+def _set(timer: Any, due: Any, due_ns: int) -> None:
+    due.write(due_ns)
+    timer.set(event_time(due_ns))

@@ -18,7 +18,7 @@ from slipmend.schemas.time import iso
 from slipmend.transforms.borrowed import Borrowed
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
-from slipmend.transforms.in_order import KeepStage, Sequencer
+from slipmend.transforms.in_order import Sequencer, keep_stage
 from slipmend.transforms.keys import key_by
 from slipmend.transforms.remarks import Notebook
 
@@ -31,7 +31,7 @@ class Position(beam.PTransform):
         self.context = context
 
     def expand(self, legs: Any) -> Any:
-        stage = KeepStage(partial(VehiclePosition, self.context), self.context.live)
+        stage = keep_stage("position", partial(VehiclePosition, self.context), self.context.live)
         return legs | "ByVehicle" >> key_by(lambda leg: leg.run_key) | "Solve" >> beam.ParDo(stage)
 
 

@@ -14,7 +14,7 @@ from slipmend.schemas.screening import Screened
 from slipmend.transforms.borrowed import Borrowed
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
-from slipmend.transforms.in_order import KeepStage, Sequencer
+from slipmend.transforms.in_order import Sequencer, keep_stage
 from slipmend.transforms.keys import key_by
 from slipmend.transforms.remarks import Notebook
 
@@ -27,7 +27,7 @@ class Repair(beam.PTransform):
         self.context = context
 
     def expand(self, legs: Any) -> Any:
-        stage = KeepStage(partial(VehicleRepair, self.context), self.context.live)
+        stage = keep_stage("repair", partial(VehicleRepair, self.context), self.context.live)
         return legs | "ByVehicle" >> key_by(lambda leg: leg.run_key) | "Solve" >> beam.ParDo(stage)
 
 

@@ -21,7 +21,7 @@ from slipmend.transforms.backlog import Backlog
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
 from slipmend.transforms.keys import Keyed, spread
-from slipmend.transforms.on_watermark import AdvanceOnWatermark
+from slipmend.transforms.on_watermark import advance_on_watermark
 from slipmend.transforms.remarks import Notebook
 
 
@@ -42,8 +42,7 @@ class Stations(beam.PTransform):
         self.context, self.references = context, {reference.id: reference for reference in references}
 
     def expand(self, blocks: Any) -> Any:
-        start = partial(_start, self.context)
-        advance = AdvanceOnWatermark(start, self.context.settings.window_ns, self.context.live)
+        advance = advance_on_watermark("stations", partial(_start, self.context), self.context)
         keyed = blocks | "ByStation" >> spread(partial(_for_stations, self.references, self.context.live))
         return keyed | "Advance" >> beam.ParDo(advance)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from slipmend.formats import arrow
+from slipmend.formats import arrow, storage
 from slipmend.formats.output_folder import SUMMARY, OutputFolder
 from slipmend.schemas.faults import Notice
 from slipmend.schemas.outcome import Outcome
@@ -17,24 +17,17 @@ from slipmend.transforms.gather import Gather, heading, part
 from slipmend.transforms.keys import spread
 
 # No id gives this name.
-_NO_ROWS = "~schema.arrow"
+_NO_ROWS = "~empty.arrow"
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The start and the end of one job's output."""
+    """The end of one job's output."""
 
     job: str
     context: Context
     folder: OutputFolder
     notices: tuple[Notice, ...]
-
-    def begin(self) -> None:
-        """A file with no rows in each table, so that a table opens even if nothing is ever found for it."""
-        names = [name for name in SCHEMAS if self.context.wants(name)]
-        self.folder.write(
-            "schemas", {f"{name}/{_NO_ROWS}": arrow.file_bytes(arrow.empty_table(name)) for name in names}
-        )
 
     def finish(self, outcomes: Sequence[Outcome]) -> None:
         outcomes = sorted(outcomes, key=lambda outcome: outcome.id)
@@ -47,7 +40,14 @@ class Summary:
             "vehicles": {outcome.id: outcome.entry() for outcome in outcomes if outcome.kind == "vehicles"},
             "stations": {outcome.id: outcome.entry() for outcome in outcomes if outcome.kind == "stations"},
         }
+        self._fill_empty_tables()
         self.folder.write_json(SUMMARY, content)
+
+    def _fill_empty_tables(self) -> None:
+        """A file with no rows, so that a table opens even though nothing was found for it."""
+        for name in filter(self.context.wants, SCHEMAS):
+            if not any(url.endswith(".arrow") for url in storage.list_files(storage.join(self.folder.url, name))):
+                self.folder.write(name, {f"{name}/{_NO_ROWS}": arrow.file_bytes(arrow.empty_table(name))})
 
 
 class Summarise(beam.PTransform):
