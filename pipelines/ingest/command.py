@@ -21,10 +21,6 @@ def ingest(plan_url: str, *, dry_run: bool = False, beam_words: Sequence[str] = 
     """Returns the exit status. A fault in the plan, in Beam's options or in the store raises InputError."""
     started_ns = now_ns()
     plan = load_plan(plan_url, started_ns)
-    if dry_run and beam_words:
-        from slipmend.pipelines.runner import beam_options
-
-        beam_options(list(beam_words))
     tasks = make_tasks(plan, stored_entries(plan), started_ns)
     if not plan.days_ns:
         print(f"{plan_url}: none of its days has begun.", file=sys.stderr)

@@ -69,7 +69,7 @@ class Store:
 
     def marker(self, station: str, time_ns: int) -> Vector | None:
         """The marker at that time, from the nearest network solution, else from the station's own sheet."""
-        files = self._observed(station, time_ns - DAY_NS, time_ns + DAY_NS)
+        files = self._observed(station, time_ns - SOLUTION_REACH_NS, time_ns + SOLUTION_REACH_NS)
         header = min(files, key=lambda entry: max(entry.first_ns - time_ns, time_ns - entry.last_ns), default=None)
         for site in self._published(station, time_ns):
             position_e_m = np.add(

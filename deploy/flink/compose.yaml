@@ -1,0 +1,53 @@
+# Flink 1.20 on one machine, with Beam's job server and slipmend's workers. See ../README.md.
+name: slipmend-flink
+
+x-flink: &flink
+  image: flink:1.20-java17
+  environment:
+    FLINK_PROPERTIES: |
+      jobmanager.rpc.address: jobmanager
+      taskmanager.numberOfTaskSlots: ${SLOTS:-2}
+      taskmanager.memory.process.size: 4g
+      taskmanager.memory.task.off-heap.size: 512m
+
+x-slipmend: &slipmend
+  image: ${IMAGE:-slipmend}
+  # The launcher and the workers must see the data under the same path.
+  volumes:
+    - ${DATA:?set DATA to the absolute path of the folder that holds the job}:/data
+
+services:
+  jobmanager:
+    <<: *flink
+    command: jobmanager
+    # Flink's interface has no login, and runs whatever it is sent.
+    ports:
+      - 127.0.0.1:8081:8081
+
+  taskmanager:
+    <<: *flink
+    command: taskmanager
+    depends_on: [jobmanager]
+    volumes:
+      - artifacts:/tmp/beam-artifact-staging
+
+  # A task manager and its Python workers find each other at localhost.
+  workers:
+    <<: *slipmend
+    command: ["--worker_pool"]
+    network_mode: service:taskmanager
+
+  jobserver:
+    image: apache/beam_flink1.20_job_server:2.78.0
+    command: ["--flink-master=jobmanager:8081", "--job-host=jobserver", "--artifacts-dir=/tmp/beam-artifact-staging"]
+    depends_on: [jobmanager]
+    volumes:
+      - artifacts:/tmp/beam-artifact-staging
+
+  slipmend:
+    <<: *slipmend
+    entrypoint: ["slipmend"]
+    profiles: [launcher]
+
+volumes:
+  artifacts:
