@@ -27,7 +27,7 @@ _LARGEST_BIAS_S = 0.9
 
 def read_clock(source: Source, warn: Warn) -> OrbitContent:
     reader = LineReader(source)
-    first, line = reader.header()
+    first, line = reader.first_header()
     content, time_system, parts = OrbitContent(version_line(reader, first, line)[0]), "GPS", []
     for row, text in enumerate(reader.lines.strings(first, line), first):
         if "TIME SYSTEM ID" in text[60:] and text[:60].strip():

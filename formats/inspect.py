@@ -12,9 +12,12 @@ from slipmend.schemas.faults import Warn, ignore
 from slipmend.schemas.observations import Signals
 from slipmend.schemas.signals import SYSTEMS
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import iso
+from slipmend.schemas.time import WEEK_NS, iso
 
 Facts = dict[str, Any]
+
+# Counting needs some week, though not the right one. This one has today's leap seconds.
+_ANY_WEEK_NS = 2300 * WEEK_NS
 
 
 def inspect_file(url: str, *, near_ns: int | None = None, warn: Warn = ignore) -> Facts:
@@ -31,10 +34,7 @@ def inspect_file(url: str, *, near_ns: int | None = None, warn: Warn = ignore) -
             facts = {"kind": kind, "version": content.version, "satellites": len(content.satellites)}
             return facts if content.tag_ns is None else facts | _span(content.tag_ns)
     if kind in ("ubx", "rtcm3"):
-        tally = _Tally()
-        for chunk in read_observations(url, near_ns=near_ns, warn=warn):
-            tally.add(chunk.epochs.time_ns, chunk.signals.satellite, chunk.signals)
-        return {"kind": kind, **tally.facts()}
+        return {"kind": kind, **_raw_log(url, near_ns, warn)}
     return {"kind": kind, **_table(url, kind, source.head, warn)}
 
 
@@ -65,14 +65,26 @@ def _rinex_observations(source: Source, warn: Warn) -> Facts:
     return {"version": version, **tally.facts()}
 
 
+def _raw_log(url: str, near_ns: int | None, warn: Warn) -> Facts:
+    from slipmend.formats.rtcm3 import UnknownWeekError
+
+    tally = _Tally()
+    try:
+        for chunk in read_observations(url, near_ns=near_ns, warn=warn):
+            tally.add(chunk.epochs.time_ns, chunk.signals.satellite, chunk.signals)
+    except UnknownWeekError:
+        facts = _raw_log(url, _ANY_WEEK_NS, warn)
+        return {name: value for name, value in facts.items() if name not in ("first", "last")}
+    return tally.facts()
+
+
 def _table(url: str, kind: str, head: bytes, warn: Warn) -> Facts:
-    from slipmend.formats import antex, blq, pos, sinex, text
+    from slipmend.formats import antex, blq, pos, sinex
 
     if kind == "positions":
         return _span(pos.read_positions(url, warn=warn).time_ns)
     if kind == "blq":
         return {"stations": len(blq.read_ocean_loading(url, warn=warn))}
-    words = text.decode(head[: len(head) // 4 * 4], url).split()
     if kind == "antex":
-        return {"version": words[0], "antennas": len(antex.read_antennas(url, warn=warn))}
-    return {"version": words[1], "stations": len(sinex.read_sites(url, warn=warn))}
+        return {"version": antex.version_of(head), "antennas": len(antex.read_antennas(url, warn=warn))}
+    return {"version": sinex.version_of(head), "stations": len(sinex.read_sites(url, warn=warn))}

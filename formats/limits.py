@@ -12,13 +12,17 @@ KIB, MIB, GIB = 2**10, 2**20, 2**30
 MAX_LINE_BYTES = 64 * KIB
 # The longest real headers list some 500 stations, in 50 kB. One epoch or event is held to the same limit.
 MAX_HEADER_BYTES = 4 * MIB
+# Events that change the antenna or the types. A stop-and-go survey has some hundreds.
+MAX_HEADER_CHANGES = 10_000
+# Damage to a real file is local. With this much, it is some other file.
+MAX_UNREADABLE_LINES = 1_000_000
 # A day of all systems at 20 Hz is about 20 GB.
 MAX_UNPACKED_BYTES = 64 * GIB
 # For files that are held whole. A full ANTEX or SINEX file is under 500 MB.
 MAX_WHOLE_FILE_BYTES = 1 * GIB
 # Hatanaka and bzip2 together shrink real data about 20 times. Small files may shrink without limit.
 MAX_EXPANSION = 250
-EXPANSION_ALLOWANCE_BYTES = 32 * MIB
+EXPANSION_ALLOWANCE_BYTES = 16 * MIB
 # Hatanaka inside gzip inside zip is three.
 MAX_PACKING_LAYERS = 4
 # The fastest receivers record at 100 Hz.

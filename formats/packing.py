@@ -7,8 +7,10 @@ import io
 import itertools
 import os
 import queue
+import re
 import struct
 import subprocess
+import sys
 import tempfile
 import threading
 import zlib
@@ -26,7 +28,8 @@ UTF8_BOM = b"\xef\xbb\xbf"
 XZ_MEMORY_BYTES = 256 * MIB
 
 _ZIP_ENTRY = struct.Struct("<4s2xHH8xI4xHH")
-_ZIP_STORED, _ZIP_DEFLATED = 0, 8
+_ZIP_STORED, _ZIP_DEFLATED, _ZIP_BZIP2 = 0, 8, 12
+_NOT_DATA = re.compile(r"/$|(^|/)(\.[^./]|__MACOSX/|readme|licen[cs]e|thumbs\.db)|\.(pdf|md|html?|md5)$", re.IGNORECASE)
 _FOREIGN = {b"\x28\xb5\x2f\xfd": "Zstandard", b"7z\xbc\xaf\x27\x1c": "7-Zip", b"Rar!\x1a\x07": "RAR"}
 
 
@@ -86,13 +89,7 @@ def zip_member(stored: BinaryIO) -> Unpacked | None:
         archive = zipfile.ZipFile(stored)
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         return None
-    members = [
-        member
-        for member in archive.infolist()
-        if not member.filename.endswith("/")
-        and not member.filename.startswith("__MACOSX/")
-        and not os.path.basename(member.filename).startswith(".")
-    ]
+    members = [member for member in archive.infolist() if not _NOT_DATA.search(member.filename)]
     if len(members) != 1:
         names = ", ".join(repr(member.filename) for member in members[:4]) or "none"
         raise PackingError(
@@ -165,7 +162,7 @@ def _first_zip_entry(pieces: Pieces, size: int | None = None, crc: int | None = 
     if len(header) < _ZIP_ENTRY.size:
         raise EOFError
     _, flags, method, stated_size, name_bytes, extra_bytes = _ZIP_ENTRY.unpack(header)
-    if flags & 1 or method not in (_ZIP_STORED, _ZIP_DEFLATED, 12):
+    if flags & 1 or method not in (_ZIP_STORED, _ZIP_DEFLATED, _ZIP_BZIP2):
         raise PackingError("the zip archive is encrypted, or packed by an unusual method. Unpack it yourself.")
     stream.read(name_bytes + extra_bytes)
     rest = iter(lambda: stream.read(PIECE_BYTES // 4), b"")
@@ -183,7 +180,7 @@ def _first_zip_entry(pieces: Pieces, size: int | None = None, crc: int | None = 
         raise _damaged("zip", "the checksum is wrong")
 
 
-def _counted(stream: io.BufferedReader, size: int) -> Unpacked:
+def _counted(stream: BinaryIO, size: int) -> Unpacked:
     while size:
         if not (piece := stream.read(min(size, PIECE_BYTES))):
             raise EOFError
@@ -240,7 +237,7 @@ def _unix_compress(pieces: Pieces) -> Unpacked:
             yield item
     finally:
         handover.abandoned = True
-        while isinstance(item, bytes):
+        while isinstance(item, bytes) and not sys.is_finalizing():  # At exit the thread no longer runs.
             item = handover.pieces.get()
     if item is not None:
         raise item
@@ -262,7 +259,7 @@ def _hatanaka(pieces: Pieces) -> Unpacked:
             process.kill()
             process.stdout.close()
             process.wait()
-            feeder.join()
+            feeder.join(0 if sys.is_finalizing() else None)
         messages.seek(0)
         message = " ".join(messages.read(300).decode("ascii", "replace").split("start>")[0].split())
     if faults and not isinstance(faults[0], EOFError):

@@ -46,7 +46,7 @@ def read_observations(
 
 
 def peek_observations(url: str, *, near_ns: int | None = None) -> Receiver:
-    """Reads no further than the first epochs."""
+    """Reads no further than the first epochs. `first_ns` is None if there are none, or their week is unknown."""
     with open_source(url) as source:
         if kind_of_source(source) == "observations":
             for stretch in read_stretches(source, "", ignore):
@@ -54,8 +54,12 @@ def peek_observations(url: str, *, near_ns: int | None = None) -> Receiver:
                     break
             first_ns = int(stretch.epochs.time_ns.min()) if len(stretch.epochs) else None
             return Receiver(stretch.header.marker, stretch.header.approximate_e_m, first_ns)
-    with contextlib.closing(read_observations(url, near_ns=near_ns)) as chunks:
-        return Receiver("", None, next((int(chunk.epochs.time_ns[0]) for chunk in chunks), None))
+    from slipmend.formats.rtcm3 import UnknownWeekError
+
+    with contextlib.suppress(UnknownWeekError), contextlib.closing(read_observations(url, near_ns=near_ns)) as chunks:
+        for chunk in chunks:
+            return Receiver("", None, int(chunk.epochs.time_ns[0]))
+    return Receiver("", None, None)
 
 
 def read_orbits(url: str, *, warn: Warn = ignore) -> OrbitFile:

@@ -13,6 +13,7 @@ from slipmend.schemas.faults import InputError, Notice, Warn
 
 HEAD_BYTES = 64 * limits.KIB
 _MAGIC_BYTES = 512
+_FIRST_READ_BYTES = 4 * limits.KIB
 _WEB_PAGE = re.compile(
     rb"(?:\xef\xbb\xbf)?\s*(?:<\?xml[^>]*>\s*)?<(?:!doctype\s+html|html|head|body|title|script|meta|!--|error>)", re.I
 )
@@ -68,7 +69,8 @@ def read_all(url: str, *, warn: Warn | None = None) -> bytes:
 def cut_off_notice(url: str) -> Notice:
     return Notice(
         "file_cut_off",
-        f"{url}: it is cut off, as by a power loss or a broken download. All that is whole was read.",
+        f"{url}: it ends in mid-record, as if cut off by a power loss or a broken download. "
+        "All that is whole was read.",
         "If there is a complete copy, use that.",
     )
 
@@ -96,9 +98,16 @@ class _Stored:
         self.bytes_read += len(data)
         return data
 
+    def pieces(self) -> Pieces:
+        """Small at first, so that the ratio of a bomb shows early."""
+        size = _FIRST_READ_BYTES
+        while piece := self.read(size):
+            yield piece
+            size = min(2 * size, PIECE_BYTES)
+
 
 def _unpacked(stored: _Stored, stack: contextlib.ExitStack) -> Pieces:
-    head, pieces = peek(iter(lambda: stored.read(HEAD_BYTES), b""), _MAGIC_BYTES)
+    head, pieces = peek(stored.pieces(), _MAGIC_BYTES)
     if head.startswith(b"PK") and stored.seekable():
         resume_at = stored.tell()
         if member := zip_member(cast(BinaryIO, stored)):

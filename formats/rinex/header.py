@@ -71,8 +71,8 @@ def amend_header(header: Header, reader: LineReader, first: int, last: int) -> N
             raise reader.fault(row, f"its {label[0]} line is malformed: {line.strip()!r}. Mend that line") from error
         checked_time_system(reader, row, header.time_system)
     if not (header.types.get("G") if header.rinex2 else any(header.types.values())):
-        label = "# / TYPES OF OBSERV" if header.rinex2 else "SYS / # / OBS TYPES"
-        raise reader.fault(last - 1, f"the header lists no observation types. Add its {label} line")
+        needed = "# / TYPES OF OBSERV" if header.rinex2 else "SYS / # / OBS TYPES"
+        raise reader.fault(last - 1, f"the header lists no observation types. Add its {needed} line")
 
 
 def _marker(header: Header, content: str) -> None:

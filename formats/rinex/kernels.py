@@ -14,9 +14,16 @@ NEEDS_MORE, EVENT, NEW_HEADER = range(3)
 # The columns of a plan: a signal's code, then where in the header's list each of its values is, or -1.
 SIGNAL, CODE, OTHER_CODE, PHASE, DOPPLER, STRENGTH = range(6)
 
-_SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _MARK = b" +-.09>"
-_C, _D, _E, _R, _V = b"CDERV"
-_LOWER_CASE_BIT = 32
+# What `read_signals` may find wrong with a line.
+NOT_A_NUMBER, MISALIGNED = 1, 2
+
+# As int64, so that sums with bytes do not wrap when the kernels run uncompiled.
+_SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _MARK = np.array(list(b" #+-.09>"))
+_A, _C, _D, _E, _M, _P, _R, _V = np.array(list(b"ACDEMPRV"))
+_LABEL_COLUMN = 60
+_MOST_DIGITS = 18  # What an int64 holds.
+_LARGEST_VALUE = 1e14  # More than a field of 14 columns holds without an exponent.
+_UPPER_CASE_MASK = 0xDF
 _POWERS_OF_TEN = 10.0 ** np.arange(120)
 
 
@@ -32,8 +39,8 @@ def _number(text: Array, at: int, end: int) -> float:
         at += 1
     mantissa, digits, point = 0, 0, -1
     while at < end:
-        digit = np.int64(text[at]) - _ZERO
-        if 0 <= digit <= 9:
+        digit = text[at] - _ZERO
+        if 0 <= digit <= 9 and digits < _MOST_DIGITS:
             mantissa = 10 * mantissa + digit
             digits += 1
         elif text[at] == _POINT and point < 0:
@@ -43,8 +50,10 @@ def _number(text: Array, at: int, end: int) -> float:
         at += 1
     power = 0 if point < 0 else point - digits
     if at < end and text[at] > _SPACE:
-        if _D <= text[at] & ~_LOWER_CASE_BIT <= _E:
+        if _D <= text[at] & _UPPER_CASE_MASK <= _E:
             at += 1
+        elif text[at] != _MINUS and text[at] != _PLUS:
+            return np.inf
         if at >= end or point < 0:
             return np.inf
         sign, exponent = -1 if text[at] == _MINUS else 1, -1
@@ -58,7 +67,7 @@ def _number(text: Array, at: int, end: int) -> float:
         power += sign * exponent
     while at < end and text[at] <= _SPACE:
         at += 1
-    if at < end or not 0 < digits <= 18 or not -100 - 18 < power < 100:
+    if at < end or digits == 0 or abs(power) >= len(_POWERS_OF_TEN):
         return np.inf
     value = mantissa / _POWERS_OF_TEN[-power] if power < 0 else mantissa * _POWERS_OF_TEN[power]
     return -value if negative else value
@@ -76,7 +85,7 @@ def _record_flag(text: Array, start: int, end: int, rinex2: bool) -> int:
     at = start + (28 if rinex2 else 31)
     if at >= end or not _ZERO <= text[at] <= _ZERO + SLIP_RECORDS_FLAG:
         return -1
-    flag = np.int64(text[at]) - _ZERO
+    flag = text[at] - _ZERO
     if not rinex2:
         return flag if text[start] == _MARK else -1
     if text[at - 1] != _SPACE or text[at - 2] != _SPACE or text[start] != _SPACE or text[start + 9] != _SPACE:
@@ -112,7 +121,7 @@ def walk_records(
         if event and count != count:
             count = 0.0
         if flag < 0 or not 0 <= count < 1000:
-            if end - start >= 73 and text[start + 60] == _R and text[start + 66] == _V:
+            if end - start >= 73 and text[start + _LABEL_COLUMN] == _R and text[start + 66] == _V:  # RINEX VERSION
                 return NEW_HEADER, epochs, line, line
             for at in range(start, end):
                 if text[at] > _SPACE:
@@ -123,13 +132,15 @@ def walk_records(
         after = line + 1 + members
         if rinex2 and not event:
             after = line + max(1, -(-members // RINEX2_SATELLITES_A_LINE)) + members * rinex2_lines
-        whole, only_comments = line + 1, True
+        whole, amends_header = line + 1, False
         while whole < min(after, total):
-            labelled = ends[whole] - starts[whole] > 60
-            header_line = event and labelled and text[starts[whole] + 60] > _SPACE and text[starts[whole]] != _MARK
-            if not header_line and _record_flag(text, starts[whole], ends[whole], rinex2) >= 0:
+            at = starts[whole] + _LABEL_COLUMN
+            letter = text[at] if event and at + 1 < ends[whole] else 0
+            if letter < _A and letter != _HASH and _record_flag(text, starts[whole], ends[whole], rinex2) >= 0:
                 break
-            only_comments = only_comments and labelled and text[starts[whole] + 60] == _C
+            # Comments, markers and approximate positions, which may come at every epoch, change no value.
+            if event and letter != _C and letter != _M and not (letter == _A and text[at + 1] == _P):
+                amends_header = True
             whole += 1
         if whole == total and (after > total or not final):
             return NEEDS_MORE, epochs, line, line
@@ -141,7 +152,7 @@ def walk_records(
         if whole < after or overrun:
             for broken in range(line, whole):
                 damaged[broken] = True
-        elif event and not only_comments:
+        elif amends_header:
             return EVENT, epochs, line, after
         elif flag <= POWER_FAILURE_FLAG:
             epoch_lines[epochs], counts[epochs] = line, members
@@ -162,7 +173,7 @@ def read_signals(
     scales: Array,
     labels: Array,
     values: Array,
-    malformed: Array,
+    flaws: Array,
 ) -> int:
     """Fills a column of `labels` and `values` for each signal that has a code or a phase, and counts them.
 
@@ -185,11 +196,14 @@ def read_signals(
                         column = FIELD_WIDTH * (field % RINEX2_FIELDS_A_LINE)
                     at, end = starts[line] + column, ends[line]
                     value = _number(text, at, min(end, at + VALUE_WIDTH)) / scales[system, field]
-                    if value == np.inf or (end < at + VALUE_WIDTH and value == value and text[end - 4] != _POINT):
-                        malformed[line] = True
-                        value = np.nan
+                    # A value that the line's end cuts short has lost digits.
+                    cut = end < at + VALUE_WIDTH and value == value and value != 0 and text[end - 4] != _POINT
+                    if cut or abs(value) > _LARGEST_VALUE:
+                        flaws[line], value = NOT_A_NUMBER, np.nan
                     elif value == 0:
                         value = np.nan
+                    elif value == value and (at + 10 >= end or text[at + 10] != _POINT) and not flaws[line]:
+                        flaws[line] = MISALIGNED
                     if kind <= PHASE and value == value:
                         code_or_phase = True
                     if kind == PHASE:

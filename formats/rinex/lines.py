@@ -16,7 +16,7 @@ from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.table import Array
 
 # Large enough to hide the cost of each numpy call, small enough to stay in the processor's cache.
-BLOCK_BYTES = 2 * limits.MIB
+BLOCK_BYTES = 1 * limits.MIB
 LINE_FEED, CARRIAGE_RETURN, SPACE = b"\n\r "
 
 # What a file system leaves where a power loss kept it from writing. A few NULs may be part of a header field.
@@ -66,6 +66,7 @@ class LineReader:
         self._pieces = _as_bytes_and_line_feeds(source)
         self._damage: tuple[int, str] | None = None
         self._damaged_count = 0
+        self._misaligned_number: int | None = None
         self._block_bytes = 1  # A reader that wants only the header should not wait for more.
         self.lines = self._read(b"", 1)
 
@@ -83,8 +84,14 @@ class LineReader:
         self.lines = self._read(lines.data[lines.starts[used] :], lines.first_number + used)
         return True
 
-    def header(self, first: int = 0) -> tuple[int, int]:
-        """The lines, in the block that is then current, of the header that starts at line `first`."""
+    def first_header(self) -> tuple[int, int]:
+        span = self.header(0)
+        if span is None:
+            raise self.fault(0, "the header has no END OF HEADER line, so the file is cut off. Copy it again")
+        return span
+
+    def header(self, first: int) -> tuple[int, int] | None:
+        """The lines, in the block that is then current, of the header that starts at `first`. None if it is cut off."""
         while True:
             lines = self.lines
             start = lines.starts[first]
@@ -95,7 +102,7 @@ class LineReader:
                     return first, row + 1
                 end = lines.data.find(b"END OF HEADER", lines.ends[row], lines.starts[-1])
             if not self.advance(first):
-                raise self.fault(first, "the header has no END OF HEADER line, so it is cut off. Copy the file again")
+                return None
             first = 0
 
     def fault(self, row: int, cause_and_cure: str) -> InputError:
@@ -105,6 +112,15 @@ class LineReader:
         if len(rows):
             self._damage = self._damage or (self.lines.first_number + int(rows[0]), cause)
             self._damaged_count += len(rows)
+            if self._damaged_count > limits.MAX_UNREADABLE_LINES:
+                raise InputError(
+                    f"{self.url}, line {self._damage[0]}: {self._damage[1]}, and more than the limit of "
+                    f"{limits.MAX_UNREADABLE_LINES:,} lines cannot be read. Copy or convert the file again."
+                )
+
+    def misaligned(self, rows: Array) -> None:
+        if len(rows) and self._misaligned_number is None:
+            self._misaligned_number = self.lines.first_number + int(rows[0])
 
     def finish(self, found_any: bool, warn: Warn) -> None:
         if self._damage:
@@ -113,7 +129,17 @@ class LineReader:
             cure = "Copy or convert the file again."
             if not found_any:
                 raise InputError(f"{message} No record in the file can be read. {cure}")
-            warn(Notice("damaged_records", f"{message} Lines passed over in all: {self._damaged_count}.", cure))
+            warn(
+                Notice(
+                    "damaged_records",
+                    f"{message} What could not be read was left out, on {self._damaged_count:,} line(s) in all.",
+                    cure,
+                )
+            )
+        if self._misaligned_number:
+            where = f"{self.url}, line {self._misaligned_number}"
+            message = f"{where}: a value stands out of its columns, so it or its flags may be misread."
+            warn(Notice("misaligned_values", message, "Check that line, and the program that wrote the file."))
         if self.cut_off or self._source.cut_off:
             warn(cut_off_notice(self.url))
         elif not found_any:

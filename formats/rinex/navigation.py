@@ -38,9 +38,11 @@ GLONASS_HEALTH_PLACE, GLONASS_CHANNEL_PLACE = 6, 10
 # Galileo's data sources: the message came on E5a, or its clock is for E5a and E1.
 FNAV_SOURCES = 0b1_0000_0010
 
-_MOST_LINES = 9
+KEPLER_LINES, GLONASS_LINES, _MOST_LINES = 8, 4, 9
+# What every message must have. Writers leave anything in the spare fields.
+_ORBIT_PLACES = [0, 1, *range(4, 11), *range(12, 20)]
 _UNSTATED, _OTHER_MESSAGE = -1, -2
-_RINEX2_SYSTEMS = {"G": "R", "H": "S", "E": "E", "L": "E", "J": "J", "C": "C"}
+_RINEX2_SYSTEMS = {"G": "R", "R": "R", "H": "S", "S": "S", "E": "E", "L": "E", "J": "J", "C": "C"}
 # From below the lowest navigation orbit to above the geostationary one.
 _ORBIT_RADII_M = 1.5e7, 5e7
 
@@ -61,7 +63,7 @@ class _Records:
 def read_navigation(source: Source, warn: Warn) -> OrbitContent:
     """SBAS, NavIC and GLONASS CDMA records are counted and passed over."""
     reader = LineReader(source)
-    first, line = reader.header()
+    first, line = reader.first_header()
     version, opening = version_line(reader, first, line)
     content, kepler, glonass = OrbitContent(version), [], []
     blank_letter = _RINEX2_SYSTEMS.get(opening[40] if opening[20] == "N" and opening[40] != "G" else opening[20], "G")
@@ -117,7 +119,10 @@ def _records(reader: LineReader, first: int, blank_letter: str) -> tuple[_Record
     values = np.full((len(line), len(place)), np.nan)
     record, number = np.nonzero(below < line_count[:, None])
     columns = indent[record] + NUMBER_WIDTH * place[number]
-    values[record, number] = lines.numbers(rows[opens[record] + below[number]], columns, columns + NUMBER_WIDTH)
+    number_rows = rows[opens[record] + below[number]]
+    found = lines.numbers(number_rows, columns, columns + NUMBER_WIDTH)
+    cut_short = (lines.starts[number_rows] + columns + NUMBER_WIDTH > lines.ends[number_rows]) & (found != 0)
+    values[record, number] = np.where(cut_short & ~np.isnan(found), np.inf, found)
     message = _stated_messages(lines, rows[np.maximum(opens - 1, 0)])
     return _Records(line, line_count, satellite[valid], message, tag_ns[valid], values), used
 
@@ -141,7 +146,7 @@ def _usable(reader: LineReader, records: _Records, lines_needed: Array | int, so
     short = records.line_count < lines_needed
     at_end = short & (records.line + records.line_count >= len(reader.lines) - 1) & reader.lines.final
     reader.cut_off |= bool(at_end.any())
-    usable = ~short & sound & ~np.isinf(records.values).any(axis=1)
+    usable = ~short & sound
     reader.damaged(records.line[~usable & ~at_end], "the record is incomplete, or is no satellite's orbit")
     return usable
 
@@ -158,12 +163,14 @@ def _kepler(reader: LineReader, records: _Records) -> Kepler:
     radius_m, eccentricity = values[:, ELEMENT_PLACES["sqrt_a"]] ** 2, values[:, ELEMENT_PLACES["e"]]
     sound = (radius_m > _ORBIT_RADII_M[0]) & (radius_m < _ORBIT_RADII_M[1]) & (eccentricity >= 0) & (eccentricity < 1)
     sound &= (week_second_s >= 0) & (week_second_s <= WEEK_NS / SECOND_NS)
-    usable = _usable(reader, records, (health_place + 1) // NUMBERS_A_LINE + 1, sound)
+    rows = np.arange(len(values))
+    sound &= np.isfinite(records.values[:, _ORBIT_PLACES]).all(axis=1)
+    sound &= ~np.isinf(records.values[rows, health_place]) & ~np.isinf(records.values[rows, delay_place])
+    usable = _usable(reader, records, np.maximum((health_place + 1) // NUMBERS_A_LINE + 1, KEPLER_LINES), sound)
     # The week number is often wrong or counted modulo 1024, so the time of ephemeris is placed nearest the clock's.
     toe_ns = np.rint(np.where(sound, week_second_s, 0) * SECOND_NS).astype(np.int64)
     ahead_ns = (toe_ns - records.tag_ns + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
     clock_time_ns = records.tag_ns + beidou * GPS_MINUS_BEIDOU_S * SECOND_NS
-    rows = np.arange(len(values))
     return Kepler.of(
         clock_time_ns + ahead_ns,
         satellite=records.satellite,
@@ -199,7 +206,9 @@ def _glonass(reader: LineReader, records: _Records) -> GlonassStates:
     values = np.nan_to_num(records.values, posinf=0.0)
     position, velocity, acceleration = (1e3 * values[:, places] for places in GLONASS_STATE_PLACES)
     radius_m = np.linalg.norm(position, axis=1)
-    usable = _usable(reader, records, 4, (radius_m > _ORBIT_RADII_M[0]) & (radius_m < _ORBIT_RADII_M[1]))
+    sound = (radius_m > _ORBIT_RADII_M[0]) & (radius_m < _ORBIT_RADII_M[1])
+    sound &= np.isfinite(records.values[:, [0, 1, GLONASS_HEALTH_PLACE, *GLONASS_STATE_PLACES.flat]]).all(axis=1)
+    usable = _usable(reader, records, GLONASS_LINES, sound)
     channel = (_bits(values[:, GLONASS_CHANNEL_PLACE]) + 128) % 256 - 128  # Some write -7 as the byte 249.
     return GlonassStates.of(
         to_gps_time(records.tag_ns, "UTC"),

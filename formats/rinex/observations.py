@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slipmend.formats.limits import MAX_HEADER_CHANGES
 from slipmend.formats.merge import in_order
 from slipmend.formats.rinex import kernels
 from slipmend.formats.rinex.fields import NO_SATELLITE, dates_at, satellites_at, to_gps_time
@@ -20,6 +21,8 @@ from slipmend.schemas.table import Array
 _RINEX2_DATE, _RINEX3_DATE = np.array([0, 3, 6, 9, 12, 15, 26]), np.array([1, 6, 9, 12, 15, 18, 29])
 _RINEX2_FLAG_COLUMN, _RINEX3_FLAG_COLUMN = 28, 31
 _RINEX2_SATELLITE_COLUMN = 32
+_NONE = np.zeros(0, np.int64)
+_NO_EPOCHS = _NONE, _NONE, Epochs.empty(), Signals.empty(), _NONE, _NONE
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,10 @@ def read_stretches(source: Source, systems: str, warn: Warn) -> Iterator[Stretch
     """Every line of the file is in one stretch, but for a last record that is cut off."""
     reader = LineReader(source)
     wanted = np.array([system in systems for system in SYSTEMS])
-    first, line = reader.header()
+    first, line = reader.first_header()
     header = read_header(reader, first, line)
     header_end: int | None = line - 1
-    found_any, block = False, None
+    found_any, block, changes = False, None, 0
     while True:
         if block is None or block.lines is not reader.lines:
             block = _Block(reader)
@@ -62,15 +65,22 @@ def read_stretches(source: Source, systems: str, warn: Warn) -> Iterator[Stretch
         found_any |= len(stretch.epochs) > 0
         yield stretch
         first, line, header_end = stop, after, None
+        changes += why != kernels.NEEDS_MORE
+        if changes > MAX_HEADER_CHANGES:
+            raise reader.fault(
+                stop, f"the header changes more than the limit of {MAX_HEADER_CHANGES:,} times. Split the file"
+            )
         if why == kernels.EVENT:
             amend_header(header, reader, stop + 1, after)
-        elif why == kernels.NEW_HEADER:  # Files that were joined with `cat`.
-            first, line = reader.header(stop)
+        elif why == kernels.NEW_HEADER and (span := reader.header(stop)):  # Files that were joined with `cat`.
+            first, line = span
             header, header_end = read_header(reader, first, line), line - 1
         elif reader.advance(stop):
             first = line = 0
         else:
-            reader.cut_off |= stop < len(reader.lines)
+            reader.cut_off |= (
+                why == kernels.NEW_HEADER or stop < len(reader.lines) or _may_lack_values(reader.lines, header)
+            )
             break
     reader.finish(found_any, warn)
 
@@ -81,7 +91,7 @@ class _Block:
     def __init__(self, reader: LineReader) -> None:
         self.reader, self.lines = reader, reader.lines
         self.epoch_lines, self.counts = np.empty((2, len(self.lines)), np.int64)
-        self.damaged, self.malformed = np.zeros((2, len(self.lines)), bool)
+        self.damaged, self.flaws = np.zeros(len(self.lines), bool), np.zeros(len(self.lines), np.uint8)
 
     def walk(self, line: int, header: Header) -> tuple[int, int, int, int]:
         lines = self.lines
@@ -93,6 +103,9 @@ class _Block:
         self, header: Header, first: int, last: int, header_end: int | None, count: int, wanted: Array
     ) -> Stretch:
         lines = self.lines
+        if not count:
+            self._report(first, last)
+            return Stretch(header, lines, first, last, header_end, self.damaged, *_NO_EPOCHS)
         epoch_lines, counts, tag_ns = self._dated_epochs(header, count)
         flags = lines.characters(epoch_lines, _RINEX2_FLAG_COLUMN if header.rinex2 else _RINEX3_FLAG_COLUMN)
         epochs = Epochs.of(
@@ -115,10 +128,18 @@ class _Block:
         rows = rows[order[np.diff(keys[order], prepend=-1) > 0]]
         size = int(lines.starts[last] - lines.starts[first]) // FIELD_WIDTH + last - first
         signals = self._signals(header, epochs, epoch[rows], satellites[rows], record_lines[rows], size)
-        self.reader.damaged(first + np.flatnonzero(self.damaged[first:last]), "the record is incomplete or malformed")
-        self.reader.damaged(first + np.flatnonzero(self.malformed[first:last]), "a value is not a number")
+        self._report(first, last)
         present = satellites[satellites != NO_SATELLITE]
         return Stretch(header, lines, first, last, header_end, self.damaged, tag_ns, present, epochs, *signals)
+
+    def _report(self, first: int, last: int) -> None:
+        damaged, flaws = self.damaged[first:last], self.flaws[first:last]
+        rows = first + np.flatnonzero(damaged)
+        if self.lines.open_ended and len(rows) and rows[-1] == len(self.lines) - 1:
+            self.reader.cut_off, rows = True, rows[:-1]
+        self.reader.damaged(rows, "the record is incomplete or malformed")
+        self.reader.damaged(first + np.flatnonzero(flaws == kernels.NOT_A_NUMBER), "a value is not a number")
+        self.reader.misaligned(first + np.flatnonzero(flaws == kernels.MISALIGNED))
 
     def _dated_epochs(self, header: Header, count: int) -> tuple[Array, Array, Array]:
         epoch_lines, counts = self.epoch_lines[:count], self.counts[:count]
@@ -136,7 +157,7 @@ class _Block:
         labels, values = np.empty((4, capacity), np.int64), np.empty((plans.shape[2], capacity))
         count = kernels.read_signals(
             lines.text, lines.starts, lines.ends, record_lines, satellites, header.rinex2,
-            plans, scales, labels, values, self.malformed,
+            plans, scales, labels, values, self.flaws,
         )  # fmt: skip
         (record, signal, positions, indicator), values = labels[:, :count], values[:, :count]
         satellite, epoch = satellites[record], epoch[record]
@@ -182,3 +203,13 @@ def _last_line_is_cut(lines: Lines, header: Header) -> bool:
         return False
     width = len(line) - (0 if header.rinex2 else 3)
     return width <= 0 or 0 < width % FIELD_WIDTH < VALUE_WIDTH
+
+
+def _may_lack_values(lines: Lines, header: Header) -> bool:
+    """A last line with no line end and fewer values than it has room for may have been cut between two of them."""
+    if not lines.open_ended:
+        return False
+    line = lines.strings(len(lines) - 1, len(lines))[0]
+    if header.rinex2:
+        return len(line) <= FIELD_WIDTH * ((len(header.types["G"]) - 1) % kernels.RINEX2_FIELDS_A_LINE)
+    return len(line) <= 3 + FIELD_WIDTH * (len(header.types.get(line[0], "")) - 1)

@@ -1,5 +1,6 @@
 """A vehicle's observation files with its slips taken out, for the user's own software."""
 
+import io
 import itertools
 import os
 import posixpath
@@ -9,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slipmend.formats.detect import kind_of_source
+from slipmend.formats.detect import kind_of
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations
 from slipmend.formats.rinex.header import Header
@@ -39,18 +40,14 @@ def repaired_files(
     """
     ledger, names = _Ledger(slips, systems), set[str]()
     for url in urls:
-        with open_source(url) as source:
-            is_rinex = kind_of_source(source) == "observations"
-            if is_rinex:
-                fitter = PhaseFitter()
-                content = b"".join(_mended(part, ledger, fitter) for part in read_stretches(source, systems, warn))
+        is_rinex = kind_of(url) == "observations"
         name = _unused_name(url, is_rinex, names)
-        if not is_rinex:
+        if is_rinex:
+            yield name, _mended_file(url, ledger, systems, warn)
+        else:
             observations = merge_observations(list(read_observations(url, near_ns=near_ns, warn=warn)))
-            content = observations_text(
-                _corrected(observations, ledger), marker=name.removesuffix(".rnx"), comment=COMMENT
-            )
-        yield name, content
+            marker = name.removesuffix(".rnx")
+            yield name, observations_text(_corrected(observations, ledger), marker=marker, comment=COMMENT)
 
 
 class _Ledger:
@@ -86,6 +83,14 @@ def _corrected(observations: Observations, ledger: _Ledger) -> Observations:
     cycles, lost_lock = ledger.look_up(signals)
     lli = signals.lli & ~np.uint8(LOST_LOCK) | lost_lock
     return replace(observations, signals=replace(signals, phase_cycles=signals.phase_cycles - cycles, lli=lli))
+
+
+def _mended_file(url: str, ledger: _Ledger, systems: str, warn: Warn) -> bytes:
+    content, fitter = io.BytesIO(), PhaseFitter()
+    with open_source(url) as source:
+        for stretch in read_stretches(source, systems, warn):
+            content.write(_mended(stretch, ledger, fitter))
+    return content.getvalue()
 
 
 def _mended(stretch: Stretch, ledger: _Ledger, fitter: PhaseFitter) -> bytes:

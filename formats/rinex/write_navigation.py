@@ -32,7 +32,7 @@ def navigation_text(orbits: OrbitFile) -> bytes:
         parts.append(_record(satellite, *_kepler_numbers(orbits.kepler, row)))
     for row, satellite in enumerate(orbits.glonass.satellite):
         parts.append(f"> EPH {satellite_name(satellite)} FDMA\n" * rinex4)
-        parts.append(_record(satellite, *_glonass_numbers(orbits.glonass, row, 5 if rinex4 else 4)))
+        parts.append(_record(satellite, *_glonass_numbers(orbits.glonass, row, layout.GLONASS_LINES + rinex4)))
     return "".join(parts).encode()
 
 
@@ -46,7 +46,7 @@ def _record(satellite: int, tag_ns: int, numbers: Array) -> str:
 def _kepler_numbers(kepler: Kepler, row: int) -> tuple[int, Array]:
     system, message = system_of(kepler.satellite[row]), int(kepler.message[row])
     behind_ns = GPS_MINUS_BEIDOU_S * SECOND_NS if system == BEIDOU else 0
-    numbers = np.zeros(layout.NUMBERS_A_LINE * _LINES.get(message, 8) - 1)
+    numbers = np.zeros(layout.NUMBERS_A_LINE * _LINES.get(message, layout.KEPLER_LINES) - 1)
     numbers[:3] = kepler.clock_polynomial[row]
     numbers[[layout.ELEMENT_PLACES[name] for name in ELEMENTS]] = kepler.elements[row]
     numbers[layout.TOE_PLACE] = kepler.week_second_s[row]

@@ -77,7 +77,7 @@ def _header(
     position = (0.0, 0.0, 0.0) if approximate_e_m is None else approximate_e_m
     yield header_line("".join(f"{value:14.4f}" for value in position), "APPROX POSITION XYZ")
     yield _antenna_lines(epochs if len(epochs) else Epochs.of([0]))
-    phases = {SYSTEMS[i]: [signal_name(code) for code in np.flatnonzero(row)] for i, row in enumerate(present)}
+    phases = {SYSTEMS[i]: [signal_name(code) for code in np.flatnonzero(row).tolist()] for i, row in enumerate(present)}
     for system, names in phases.items():
         types = [f" {kind}{name[1:]}" for name in names for kind in kinds]
         yield from _listed(f"{system}{len(types):5d}", types, _TYPES_A_LINE, "SYS / # / OBS TYPES")

@@ -1,0 +1,137 @@
+import bz2
+import gzip
+import io
+import lzma
+import subprocess
+import sys
+import tarfile
+import threading
+import zipfile
+
+import hatanaka
+import ncompress
+import pytest
+
+from slipmend.formats.read import peek_observations
+from slipmend.formats.source import open_stream, read_all
+from slipmend.schemas.faults import InputError
+from support.data import shared
+from support.rinex import assert_same, drive, read, saved
+
+
+def zipped(data, method=zipfile.ZIP_DEFLATED, beside=()):
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w", method) as writer:
+        for name in beside:
+            writer.writestr(name, b"other")
+        writer.writestr("folder/rover.obs", data)
+    return archive.getvalue()
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "gzip members": lambda data: gzip.compress(data[:1000]) + gzip.compress(data[1000:]),
+    "compress": lambda data: ncompress.compress(data),
+    "bzip2": lambda data: bz2.compress(data, 1),
+    "xz": lambda data: lzma.compress(data, preset=0),
+    "zip": zipped,
+    "zip stored": lambda data: zipped(data, zipfile.ZIP_STORED),
+    "hatanaka": hatanaka.rnx2crx,
+    "hatanaka bom crlf": lambda data: b"\xef\xbb\xbf" + hatanaka.rnx2crx(data).replace(b"\n", b"\r\n"),
+    "hatanaka compress": lambda data: ncompress.compress(hatanaka.rnx2crx(data)),
+    "hatanaka gzip zip": lambda data: zipped(gzip.compress(hatanaka.rnx2crx(data))),
+}
+
+
+@pytest.fixture(scope="module")
+def car():
+    return gzip.decompress(shared("car/rover.rnx.gz").read_bytes())
+
+
+@pytest.mark.parametrize("packing", PACKERS)
+@pytest.mark.parametrize("version", [2, 3])
+def test_packing_is_told_from_content(tmp_path, packing, version):
+    text = drive(version).encode()
+    assert_same(read(saved(tmp_path, PACKERS[packing](text), "packed.txt")), read(saved(tmp_path, text)))
+
+
+@pytest.mark.parametrize("packing", PACKERS)
+def test_a_packed_file_that_is_cut_keeps_its_whole_epochs(tmp_path, car, packing):
+    whole, packed, notices = read(saved(tmp_path, car)), PACKERS[packing](car), []
+    found = read(saved(tmp_path, packed[: len(packed) * 2 // 3]), notices)
+    assert [notice.kind for notice in notices] == ["file_cut_off"]
+    assert 0.55 < len(found.epochs) / len(whole.epochs) < 0.72
+    assert_same(found, whole.between(0, found.epochs.time_ns[-1] + 1))
+
+
+def test_a_cut_is_an_error_for_a_caller_who_takes_no_notices(tmp_path):
+    url, notices = saved(tmp_path, gzip.compress(b"1,2,3\n" * 9)[:-6]), []
+    with pytest.raises(InputError, match="cut off"):
+        read_all(url)
+    with open_stream(url, warn=notices.append) as stream:
+        assert list(stream) == [b"1,2,3\n"] * 9
+    assert len(notices) == 1
+
+
+@pytest.mark.parametrize("packing", ["gzip", "bzip2", "xz", "zip", "zip stored"])
+def test_a_changed_byte_is_caught(tmp_path, packing):
+    packed = bytearray(PACKERS[packing](drive(3).encode()))
+    packed[len(packed) // 2] ^= 0x10
+    with pytest.raises(InputError, match="damaged"):
+        read_all(saved(tmp_path, packed))
+
+
+def test_a_zip_archive_must_hold_one_data_file(tmp_path):
+    beside = ["folder/", "__MACOSX/._rover.obs", "folder/.DS_Store", "README.txt"]
+    assert read_all(saved(tmp_path, zipped(b"data", beside=beside))) == b"data"
+    with pytest.raises(InputError, match="holds 2 files .*base.obs.*Unpack it"):
+        read_all(saved(tmp_path, zipped(b"data", beside=["base.obs"])))
+
+
+def tarred():
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w:gz") as writer:
+        writer.addfile(tarfile.TarInfo("rover.obs"))
+    return archive.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "it is empty"),
+        (gzip.compress(b""), "it is empty"),
+        (b"\x1f\x8b\x08", "cut off before any of its data"),
+        (b"\n  <!DOCTYPE html>\n<html><title>Earthdata Login</title>", "HTML page"),
+        (gzip.compress(b'<?xml version="1.0"?>\n<html>'), "HTML page"),
+        (tarred(), "tar archive"),
+    ],
+    ids=["empty", "packed empty", "stub", "login", "packed page", "tar"],
+)
+def test_what_is_not_data_is_named(tmp_path, content, cause):
+    with pytest.raises(InputError, match=f"rover.obs.gz: .*{cause}"):
+        read_all(saved(tmp_path, content, "rover.obs.gz"))
+
+
+def test_stopping_early_leaves_no_thread_behind():
+    before = set(threading.enumerate())
+    assert peek_observations(str(shared("atlantic/brmu0440.16d.Z"))).marker == "BRMU"
+    for thread in set(threading.enumerate()) - before:
+        thread.join(10)
+        assert not thread.is_alive()
+
+
+def test_a_reader_left_open_does_not_hold_up_the_exit():
+    script = "import sys; from slipmend.formats.source import open_stream\n"
+    script += "held = open_stream(sys.argv[1]); held.__enter__().read(9)"
+    done = subprocess.run(
+        [sys.executable, "-c", script, shared("atlantic/brmu0440.16d.Z")], capture_output=True, timeout=120
+    )
+    assert done.returncode == 0
+
+
+def test_urls_are_read_through_fsspec(tmp_path):
+    import fsspec
+
+    text = drive(3).encode()
+    fsspec.filesystem("memory").pipe_file("/source/rover.zip", zipped(text))
+    assert_same(read("memory://source/rover.zip"), read(saved(tmp_path, text)))
