@@ -1,0 +1,113 @@
+"""Settles the doubts of one epoch: which two epochs to compare, and what each answer means for a signal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from slipmend.navigation.slips.grid import OUTLIER, Grid, Span
+from slipmend.navigation.slips.scene import Answer, Scene
+from slipmend.schemas.screening import NO_DOUBT, Tracked
+from slipmend.schemas.slips import CONTINUOUS, JUMP, REPAIRED, RESET, Slips
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS
+
+Method = Callable[[Scene, Span], Answer]
+
+# Satellites vanish and return over some seconds around an obstacle. A second try reaches this far for them.
+STAGGER_NS = 8 * SECOND_NS
+# With this many unbroken satellites, the geometry is settled and more satellites would add nothing.
+ENOUGH_SATELLITES = 5
+
+
+def settle_epoch(scene: Scene, epoch: int, method: Method) -> list[Slips]:
+    """Leaves no signal pending at this epoch. It may settle later breaks on the way."""
+    grid, verdicts = scene.grid, []
+    verdicts += _drop_outliers(scene, epoch, method)
+    tracks = np.flatnonzero(grid.pending[epoch])
+    last = _last_phase(grid, epoch, tracks, scene.reach_ns[0])
+    for before in np.unique(last[last >= 0])[::-1].tolist():
+        own = tracks[last == before]
+        if not (grid.pending[epoch, own] & grid.usable(before)[own]).any():
+            continue
+        span = grid.span(before, epoch)
+        answer = method(scene, span)
+        verdicts += _accept(grid, span, answer)
+        if grid.pending[epoch, own].any() and (wider := _widened(scene, span)):
+            verdicts += _accept(grid, wider, method(scene, wider))
+        declined = np.isin(span.tracks, own) & grid.pending[epoch, span.tracks]
+        verdicts += _record(grid, span, answer, declined, np.full(len(declined), epoch), RESET)
+    if len(tracks := np.flatnonzero(grid.pending[epoch])):
+        grid.settle(np.full(len(tracks), epoch), tracks, RESET)
+        verdicts.append(rows_of(grid.screened.tracked[grid.row[epoch, tracks]], status=RESET))
+    return verdicts
+
+
+def rows_of(tracked: Tracked, **verdict: object) -> Slips:
+    cause = np.where(tracked.doubt == NO_DOUBT, JUMP, tracked.doubt)
+    return Slips.of(
+        tracked.time_ns, satellite=tracked.satellite, signal=tracked.signal, cause=cause, gap_s=tracked.gap_s, **verdict
+    )
+
+
+def _last_phase(grid: Grid, epoch: int, tracks: Array, earliest_ns: int) -> Array:
+    """Each track's last epoch with a phase before this one; -1 if that is out of reach."""
+    present = np.isfinite(grid.phase_m[np.searchsorted(grid.time_ns, earliest_ns) : epoch, tracks])[::-1]
+    return np.where(present.any(0), epoch - 1 - present.argmax(0), -1) if len(present) else np.full(len(tracks), -1)
+
+
+def _drop_outliers(scene: Scene, epoch: int, method: Method) -> list[Slips]:
+    """A phase that jumps at this epoch and is back at the next never slipped."""
+    grid = scene.grid
+    if not 0 < epoch < len(grid.time_ns) - 1 or grid.time_ns[epoch + 1] >= scene.reach_ns[1]:
+        return []
+    pair = slice(epoch, epoch + 2)
+    twice = (grid.pending[pair] & (grid.screened.tracked.doubt[grid.row[pair]] == JUMP)).all(0)
+    if not twice.any() or not twice[(span := grid.span(epoch - 1, epoch + 1)).tracks].any():
+        return []
+    answer = method(scene, span)
+    back = twice[span.tracks] & answer.verdict.accepted & (answer.verdict.cycles == 0)
+    grid.settle(np.full(np.count_nonzero(back), epoch), span.tracks[back], OUTLIER)
+    return _record(grid, span, answer, back, np.full(len(back), epoch + 1), CONTINUOUS)
+
+
+def _widened(scene: Scene, span: Span) -> Span | None:
+    """The span whose ends see the most signals nearby, if it brings in more satellites."""
+    grid = scene.grid
+    if len(np.unique(grid.slot[span.tracks[span.unbroken]])) >= ENOUGH_SATELLITES:
+        return None
+    first = np.searchsorted(grid.time_ns, max(grid.time_ns[span.before] - STAGGER_NS, scene.reach_ns[0]))
+    end = np.searchsorted(grid.time_ns, min(grid.time_ns[span.after] + STAGGER_NS, scene.reach_ns[1]))
+    before = span.before - np.isfinite(grid.phase_m[first : span.before + 1]).sum(1)[::-1].argmax()
+    after = span.after + np.isfinite(grid.phase_m[span.after : end]).sum(1).argmax()
+    wider = grid.span(int(before), int(after))
+    return wider if len(np.unique(grid.slot[wider.tracks])) > len(np.unique(grid.slot[span.tracks])) else None
+
+
+def _accept(grid: Grid, span: Span, answer: Answer) -> list[Slips]:
+    """An answer holds for a signal with one break in the span, and for a slip that screening missed in one step."""
+    pending, verdict = grid.pending[span.before + 1 : span.after + 1, span.tracks], answer.verdict
+    missed = span.unbroken & (verdict.cycles != 0) & (len(pending) == 1)
+    chosen = verdict.accepted & ((pending.sum(0) == 1) | missed)
+    status = np.where(verdict.cycles[chosen] == 0, CONTINUOUS, REPAIRED)
+    return _record(grid, span, answer, chosen, span.before + 1 + pending.argmax(0), status)
+
+
+def _record(grid: Grid, span: Span, answer: Answer, chosen: Array, epochs: Array, status: Array | int) -> list[Slips]:
+    if not chosen.any():
+        return []
+    verdict, epochs, tracks = answer.verdict, epochs[chosen], span.tracks[chosen]
+    cycles = np.where(status == REPAIRED, verdict.cycles[chosen], 0)
+    grid.settle(epochs, tracks, status, cycles)
+    return [
+        rows_of(
+            grid.screened.tracked[grid.row[epochs, tracks]],
+            status=status,
+            cycles=cycles,
+            float_cycles=verdict.float_cycles[chosen],
+            sigma_cycles=verdict.sigma_cycles[chosen],
+            probability=verdict.probability[chosen],
+            range_sigma_m=answer.range_sigma_m[chosen],
+            used_ins=answer.used_ins,
+            used_reference=answer.used_reference[chosen],
+        )
+    ]

@@ -1,0 +1,87 @@
+"""A stretch of screened data as epoch × signal matrices, on which breaks are settled one after another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.slips.memory import track_key
+from slipmend.schemas.screening import Screened
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
+from slipmend.schemas.slips import RESET
+from slipmend.schemas.table import Array, Table, column
+
+# Beside the statuses of `Slips`.
+UNBROKEN, PENDING, OUTLIER = -1, -2, -3
+
+
+@dataclass(frozen=True, eq=False)
+class Marks(Table):
+    """What repair has settled so far, a row for each row of `Tracked`. Unlike other tables, it is written into."""
+
+    status: Array = column(np.int8, fill=UNBROKEN)
+    cycles: Array = column(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Two epochs of a grid, and the signals that have a usable phase at both."""
+
+    before: int
+    after: int
+    tracks: Array
+    unbroken: Array  # of each: known not to have slipped in between
+
+
+class Grid:
+    """A `track` is one satellite's signal: a column. Phases are in metres, less the repairs made so far."""
+
+    def __init__(self, screened: Screened, marks: Marks, mask_rad: float) -> None:
+        self.screened, self.marks = screened, marks
+        tracked, ranges = screened.tracked, screened.ranges
+        self.time_ns = screened.fixes.time_ns
+        keys, firsts, track = np.unique(track_key(tracked.satellite, tracked.signal), True, True)
+        self.satellite, self.signal = tracked.satellite[firsts], tracked.signal[firsts]
+        self.row = np.full((len(self.time_ns), len(keys)), -1, np.int32)
+        self.row[np.searchsorted(self.time_ns, tracked.time_ns), track] = np.arange(len(tracked))
+
+        satellites, self.slot = np.unique(self.satellite, return_inverse=True)
+        self._range_row = np.full((len(self.time_ns), len(satellites)), -1, np.int32)
+        where = np.searchsorted(self.time_ns, ranges.time_ns), np.searchsorted(satellites, ranges.satellite)
+        self._range_row[where] = np.arange(len(ranges))
+        self._modelled = np.append(np.isfinite(ranges.range_m) & (ranges.elevation_rad >= mask_rad), False)
+
+        status = np.append(marks.status, UNBROKEN)[self.row]
+        cycles = np.where(tracked.half_cycle | (marks.status == OUTLIER), np.nan, tracked.phase_cycles)
+        wavelength_m = np.append(SPEED_OF_LIGHT_M_S / tracked.frequency_hz, np.nan)[self.row]
+        repairs = np.append(marks.cycles, 0)[self.row].cumsum(0)
+        self.phase_m = (np.append(cycles, np.nan)[self.row] - repairs) * wavelength_m
+        self.code_m = np.append(tracked.code_m, np.nan)[self.row]
+        self.cn0_dbhz = np.append(tracked.cn0_dbhz, np.float32(np.nan))[self.row]
+        self.pending = status == PENDING
+        self.broken = self.pending | (status == RESET)
+
+    def range_rows(self, epoch: int, tracks: Array) -> Array:
+        return self._range_row[epoch, self.slot[tracks]]
+
+    def frequency_hz(self, epoch: int, tracks: Array) -> Array:
+        return self.screened.tracked.frequency_hz[self.row[epoch, tracks]]
+
+    def usable(self, epoch: int) -> Array:
+        return np.isfinite(self.phase_m[epoch]) & self._modelled[self._range_row[epoch, self.slot]]
+
+    def span(self, before: int, after: int) -> Span:
+        """Leaves out the signals that were reset in between."""
+        between = slice(before + 1, after + 1)
+        reset = (self.broken[between] & ~self.pending[between]).any(0)
+        tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
+        return Span(before, after, tracks, ~self.pending[between].any(0)[tracks])
+
+    def settle(self, epochs: Array, tracks: Array, status: Array | int, cycles: Array | int = 0) -> None:
+        rows = self.row[epochs, tracks]
+        self.marks.status[rows], self.marks.cycles[rows] = status, cycles
+        self.pending[epochs, tracks], self.broken[epochs, tracks] = False, status == RESET
+        slips_m = cycles * SPEED_OF_LIGHT_M_S / self.screened.tracked.frequency_hz[rows]
+        for i in np.flatnonzero(self.marks.cycles[rows]):
+            self.phase_m[epochs[i] :, tracks[i]] -= slips_m[i]
+        outliers = self.marks.status[rows] == OUTLIER
+        self.phase_m[epochs[outliers], tracks[outliers]] = np.nan

@@ -1,0 +1,83 @@
+"""What is known of the antenna's move and turn between two epochs, before the phases in doubt are looked at."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.screening import Screened
+from slipmend.schemas.table import Array, Table, column
+from slipmend.schemas.time import SECOND_NS
+
+# A station's antenna moves by tides and sway alone, and never turns.
+STILL_SIGMA_M, STILL_WINDUP_CYCLES = 0.002, 0.01
+# Gyros miss the wind-up that tilt causes.
+TILT_WINDUP_CYCLES = 0.02
+# With no gyros: how fast a vehicle turns, and the most that is expected of it in any gap.
+TURN_RATE_CYCLES_S, MAX_TURN_CYCLES = 0.06, 0.35
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Table):
+    """A row an epoch, for the step that ends there. NaN where the INS has nothing."""
+
+    forward_e_m: Array = column(np.float64, 3)
+    forward_dp_e_m2: Array = column(np.float64, 3, 3)
+    best_e_m: Array = column(np.float64, 3)
+    best_dp_e_m2: Array = column(np.float64, 3, 3)
+    windup_cycles: Array = column(np.float64)  # a repair may write its own estimate here
+    windup_sigma_cycles: Array = column(np.float64)
+    gyros: Array = column(bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    delta_e_m: Array
+    dp_e_m2: Array
+    inertial: bool
+
+
+def steps_of(screened: Screened, inertial: Inertial, previous_ns: int, stationary: bool) -> Steps:
+    """`previous_ns` is the epoch before the first of `screened`."""
+    time_ns = screened.fixes.time_ns
+    if stationary:
+        return Steps.of(time_ns, windup_cycles=0.0, windup_sigma_cycles=STILL_WINDUP_CYCLES, gyros=True)
+    step_s = np.diff(time_ns, prepend=previous_ns) / SECOND_NS
+    blind_cycles = np.minimum(TURN_RATE_CYCLES_S * step_s, MAX_TURN_CYCLES)
+    if not len(inertial):
+        return Steps.of(time_ns, windup_cycles=screened.stances.windup_cycles, windup_sigma_cycles=blind_cycles)
+    row = np.searchsorted(inertial.time_ns, time_ns)
+    row[np.append(inertial.time_ns, 0)[row] != time_ns] = len(inertial)
+    ins = Inertial.concat([inertial, Inertial.of([0])])[row]
+    # Where phases measured the step, the two-sided values may hold the very slip that is sought.
+    forward = np.isfinite(screened.fixes.displacement_e_m[:, 0]) | np.isnan(ins.two_sided_delta_e_m[:, 0])
+    gyro_cycles = ins.turn_sigma_rad / (2 * np.pi)
+    gyros = np.isfinite(ins.turn_rad) & (gyro_cycles < blind_cycles)
+    return Steps.of(
+        time_ns,
+        forward_e_m=ins.delta_e_m,
+        forward_dp_e_m2=ins.dp_e_m2,
+        best_e_m=np.where(forward[:, None], ins.delta_e_m, ins.two_sided_delta_e_m),
+        best_dp_e_m2=np.where(forward[:, None, None], ins.dp_e_m2, ins.two_sided_dp_e_m2),
+        windup_cycles=np.where(gyros, -ins.turn_rad / (2 * np.pi), screened.stances.windup_cycles),
+        windup_sigma_cycles=np.where(gyros, gyro_cycles, blind_cycles),
+        gyros=gyros,
+    )
+
+
+def still() -> Move:
+    return Move(np.zeros(3), STILL_SIGMA_M**2 * np.eye(3), False)
+
+
+def inertial_move(deltas_e_m: Array, dps_e_m2: Array) -> Move | None:
+    """The sum of these steps, with a covariance that holds however their errors are correlated."""
+    sigmas_m = np.sqrt(np.einsum("nii->n", dps_e_m2))
+    if not (np.isfinite(deltas_e_m).all() and (sigmas_m > 0).all()):
+        return None
+    return Move(deltas_e_m.sum(0), sigmas_m.sum() * (dps_e_m2 / sigmas_m[:, None, None]).sum(0), True)
+
+
+def windup(steps: Steps) -> tuple[float, float]:
+    """Over these steps together, in cycles, and its sigma."""
+    sigma_cycles = min(steps.windup_sigma_cycles.sum(), MAX_TURN_CYCLES)
+    return steps.windup_cycles.sum(), np.hypot(sigma_cycles, TILT_WINDUP_CYCLES)

@@ -1,0 +1,158 @@
+"""Gives each doubt its verdict, and returns the phases mended."""
+
+import numpy as np
+
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.slips import motion
+from slipmend.navigation.slips.breaks import rows_of, settle_epoch
+from slipmend.navigation.slips.grid import OUTLIER, PENDING, UNBROKEN, Grid, Marks
+from slipmend.navigation.slips.joint import repair_jointly
+from slipmend.navigation.slips.memory import Chains, Memory, run_starts, track_key
+from slipmend.navigation.slips.rounding import repair_by_rounding
+from slipmend.navigation.slips.scene import Scene
+from slipmend.schemas.faults import Notice, Warn
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Phases, Repaired
+from slipmend.schemas.screening import NO_DOUBT, Screened
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.slips import CONTINUOUS, GAP, REPAIRED, RESET, Slips
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
+
+# A longer break is reset untried: the ionosphere can no longer be foreseen to a part of a cycle.
+MAX_GAP_S = 181.0
+# How much data before a break is kept for it.
+HISTORY_NS = 360 * SECOND_NS
+# A break waits for this many usual steps of data after it, within these limits.
+LOOK_AHEAD_STEPS, LOOK_AHEAD_S = 5, (30.5, 150.5)
+# Breaks are settled in stretches of this many epochs, which bounds the grid.
+GRID_EPOCHS = 600
+
+
+class Repairer:
+    """A stepper that holds its output back only while a break waits for the data after it."""
+
+    def __init__(self, settings: Settings, *, stationary: bool = False) -> None:
+        self.done_ns = START_NS
+        self._stationary, self._rounding = stationary, settings.method == "rounding" and not stationary
+        self._mask_rad = np.radians(settings.elevation_mask_deg)
+        self._early_screened, self._early_inertial = Screened.empty(), Inertial.empty()
+        self._screened, self._marks, self._steps = Screened.empty(), Marks.empty(), motion.Steps.empty()
+        self._references: dict[str, Repaired] = {}
+        self._verdicts = Slips.empty()
+        self._last_epoch_ns = START_NS
+        self._arcs = Memory(cycles=0, arc_ns=START_NS)
+        self._warned = False
+
+    def step(
+        self,
+        screened: Screened,
+        inertial: Inertial,
+        references: dict[str, Repaired],
+        sky: Sky,
+        until_ns: int,
+        warn: Warn,
+    ) -> tuple[Slips, Repaired]:
+        for name, rows in references.items():
+            self._references[name] = Repaired.concat([self._references.get(name, Repaired.empty()), rows])
+        verdicts = [self._verdicts, self._take(screened, inertial, until_ns)]
+        start_ns, self.done_ns = self.done_ns, max(self.done_ns, self._settle(sky, until_ns, verdicts))
+
+        slips = Slips.concat(verdicts)
+        slips = slips[np.lexsort((slips.signal, slips.satellite, slips.time_ns))]
+        slips, self._verdicts = slips.between(START_NS, self.done_ns), slips.between(self.done_ns, END_NS)
+        repaired = self._mended(
+            self._screened.between(start_ns, self.done_ns), self._marks.between(start_ns, self.done_ns)
+        )
+        self._forget(self.done_ns - HISTORY_NS)
+        self._warn_of_rounding_blind(slips, warn)
+        return slips, repaired
+
+    def _take(self, screened: Screened, inertial: Inertial, until_ns: int) -> Slips:
+        """Adds the rows before `until_ns` to those held. Returns the resets that need no thought."""
+        screened = Screened.concat([self._early_screened, screened])
+        inertial = Inertial.concat([self._early_inertial, inertial])
+        self._early_screened, self._early_inertial = (
+            screened.between(until_ns, END_NS),
+            inertial.between(until_ns, END_NS),
+        )
+        screened = screened.between(START_NS, until_ns)
+        if not len(screened.fixes):
+            return Slips.empty()
+        tracked = screened.tracked
+        doubted = np.flatnonzero(tracked.doubt != NO_DOUBT)
+        hopeless = self._hopeless(screened, doubted)
+        status = np.full(len(tracked), UNBROKEN, np.int8)
+        status[doubted] = np.where(hopeless, RESET, PENDING)
+        steps = motion.steps_of(screened, inertial, self._last_epoch_ns, self._stationary)
+        self._last_epoch_ns = int(screened.fixes.time_ns[-1])
+        self._screened = Screened.concat([self._screened, screened])
+        self._marks = Marks.concat([self._marks, Marks.of(tracked.time_ns, status=status)])
+        self._steps = motion.Steps.concat([self._steps, steps])
+        return rows_of(tracked[doubted[hopeless]], status=RESET)
+
+    def _hopeless(self, screened: Screened, rows: Array) -> Array:
+        tracked, ranges = screened.tracked, screened.ranges
+        at = np.searchsorted(run_starts(tracked.time_ns, tracked.satellite), rows, "right") - 1
+        modelled = np.isfinite(ranges.range_m[at] + tracked.frequency_hz[rows]) & (
+            ranges.elevation_rad[at] >= self._mask_rad
+        )
+        return ~modelled | tracked.half_cycle[rows] | (tracked.gap_s[rows] > MAX_GAP_S)
+
+    def _settle(self, sky: Sky, until_ns: int, verdicts: list[Slips]) -> int:
+        """Settles each break whose look-ahead has come. Returns the time of the first that must wait."""
+        method = repair_by_rounding if self._rounding else repair_jointly
+        stances, grid_end_ns = self._screened.stances, START_NS
+        for time_ns in np.unique(self._marks.time_ns[self._marks.status == PENDING]).tolist():
+            if not (self._marks.between(time_ns, time_ns + 1).status == PENDING).any():
+                continue
+            at = np.searchsorted(stances.time_ns, time_ns)
+            ahead_s = min(max(LOOK_AHEAD_STEPS * float(stances.interval_s[at]) + 0.5, LOOK_AHEAD_S[0]), LOOK_AHEAD_S[1])
+            reach_ns = time_ns - HISTORY_NS, time_ns + round(ahead_s * SECOND_NS)
+            if reach_ns[1] > until_ns:
+                return time_ns
+            if reach_ns[1] > grid_end_ns:
+                last_ns = int(stances.time_ns[min(at + GRID_EPOCHS, len(stances) - 1)])
+                grid_end_ns = min(last_ns, time_ns + GRID_EPOCHS * 30 * SECOND_NS) + round(LOOK_AHEAD_S[1] * SECOND_NS)
+                span_ns = reach_ns[0], grid_end_ns
+                grid = Grid(self._screened.between(*span_ns), self._marks.between(*span_ns), self._mask_rad)
+                steps = self._steps.between(*span_ns)
+            scene = Scene(grid, steps, list(self._references.values()), sky, self._stationary, reach_ns)
+            verdicts += settle_epoch(scene, int(np.searchsorted(grid.time_ns, time_ns)), method)
+        return until_ns
+
+    def _mended(self, screened: Screened, marks: Marks) -> Repaired:
+        tracked = screened.tracked
+        chains = Chains(self._arcs, track_key(tracked.satellite, tracked.signal))
+        begins = (marks.status == RESET) | (np.isnan(tracked.gap_s) & np.isfinite(tracked.phase_cycles))
+        cycles = chains.accumulate("cycles", np.add, marks.cycles)
+        arc_ns = chains.accumulate("arc_ns", np.maximum, np.where(begins, tracked.time_ns, START_NS))
+        chains.remember("cycles", cycles)
+        chains.remember("arc_ns", arc_ns)
+        unusable = tracked.half_cycle | (marks.status == OUTLIER) | np.isnan(tracked.frequency_hz)
+        phases = Phases.of(
+            tracked.time_ns,
+            satellite=tracked.satellite,
+            signal=tracked.signal,
+            frequency_hz=tracked.frequency_hz,
+            code_m=tracked.code_m,
+            phase_cycles=np.where(unusable, np.nan, tracked.phase_cycles - cycles),
+            cn0_dbhz=tracked.cn0_dbhz,
+            arc_ns=arc_ns,
+            rounded=self._rounding and (marks.status == REPAIRED) | (marks.status == CONTINUOUS),
+        )
+        return Repaired(screened.fixes, phases)
+
+    def _forget(self, before_ns: int) -> None:
+        self._screened, self._marks = self._screened.between(before_ns, END_NS), self._marks.between(before_ns, END_NS)
+        self._steps = self._steps.between(before_ns, END_NS)
+        for name, rows in self._references.items():
+            self._references[name] = rows.between(before_ns - REFERENCE_REACH_NS, END_NS)
+
+    def _warn_of_rounding_blind(self, slips: Slips, warn: Warn) -> None:
+        if self._rounding and not self._warned and ((slips.cause == GAP) & (slips.status == RESET)).any():
+            gaps = slips[slips.cause == GAP]
+            if len(np.setdiff1d(gaps.time_ns, gaps.time_ns[gaps.status != RESET])):
+                self._warned = True
+                message = "`rounding` reset every signal across some gaps: it needs an aligned INS and two frequencies."
+                warn(Notice("rounding_without_ins", message, "Use `--method joint`, which needs neither."))

@@ -1,0 +1,123 @@
+"""From float slips to the integers that can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.slips.integers import decorrelate
+from slipmend.schemas.table import Array
+
+# An integer is accepted when the other candidates together have no more probability than this.
+MAX_DOUBT = 1e-3
+# The combinations that are searched reach the first of these success rates at which the candidates can be listed.
+SUCCESS_RATES = (0.8, 0.99, 0.9999)
+# Candidates further behind the best than the margin have no weight worth counting.
+CANDIDATES, MARGIN = 48, 40.0
+# A signal that misses its integer by this many sigmas is left out. If more than this share do, the model is wrong.
+OUTLIER_SIGMAS, MAX_OUTLIER_SHARE = 4.0, 0.3
+# The mean squared misfit, in sigmas, beyond which nothing is accepted.
+MAX_VARIANCE_FACTOR = 4.0
+# Frees the part that all slips share.
+COMMON_SIGMA_CYCLES = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A row a signal. The floats are those that all the other accepted integers leave."""
+
+    accepted: Array
+    cycles: Array
+    probability: Array  # NaN where no integer was found
+    float_cycles: Array
+    sigma_cycles: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    cycles: Array
+    doubt: Array  # NaN for a signal that the searched combinations do not settle
+    misfit_sigmas: Array
+    variance_factor: float
+
+
+def validate(floats: Array, covariance: Array, unbroken: Array, owner: Array, max_doubt: float = MAX_DOUBT) -> Verdict:
+    """`unbroken` signals are taken not to have slipped, unless they contradict the rest. `owner` is the satellite."""
+    count = len(floats)
+    active, known = np.ones(count, bool), unbroken.copy()
+    cycles, doubt, anchored = np.zeros(count), np.full(count, np.nan), True
+    while np.count_nonzero(~active) <= MAX_OUTLIER_SHARE * count + 1 and active.any():
+        rows = np.flatnonzero(active)
+        anchored = bool(known[rows].any())
+        fit = _fit(floats[rows], covariance[np.ix_(rows, rows)], known[rows])
+        worst = int(np.abs(fit.misfit_sigmas).argmax())
+        if abs(fit.misfit_sigmas[worst]) < OUTLIER_SIGMAS:
+            if fit.variance_factor < MAX_VARIANCE_FACTOR:
+                cycles[rows], doubt[rows] = fit.cycles, fit.doubt
+            break
+        if known[rows[worst]]:
+            known[owner == owner[rows[worst]]] = False
+        else:
+            active[rows[worst]] = False
+
+    accepted, probability = doubt <= max_doubt, 1 - doubt
+    if not anchored and accepted.any():
+        common, chance = _common_part(floats[accepted] - cycles[accepted], covariance[np.ix_(accepted, accepted)])
+        cycles, probability = cycles + common, probability * chance
+        if len(np.unique(owner[accepted])) < 2:  # Alone, a satellite's slip is nothing but the common part.
+            accepted &= probability >= 1 - max_doubt
+    return Verdict(accepted, cycles.astype(np.int64), probability, *_evidence(floats, covariance, cycles, accepted))
+
+
+def _fit(floats: Array, covariance: Array, known: Array) -> _Fit:
+    """With no known signal, the slips are counted from that of the best one."""
+    if not known.any():
+        known = np.arange(len(floats)) == np.diag(np.linalg.inv(covariance)).argmax()
+        floats, covariance = floats - floats[known], covariance + COMMON_SIGMA_CYCLES**2
+    fixed, free = np.flatnonzero(known), np.flatnonzero(~known)
+    cross = covariance[np.ix_(fixed, free)]
+    gain = np.linalg.solve(covariance[np.ix_(fixed, fixed)], cross).T
+    free_floats = floats[free] - gain @ floats[fixed]
+    offset = np.rint(free_floats)
+    problem = decorrelate(free_floats - offset, covariance[np.ix_(free, free)] - gain @ cross)
+
+    for rate in SUCCESS_RATES:
+        size = problem.fixable(rate)
+        found = problem.search(size, CANDIDATES, MARGIN)
+        if len(found.norms) < CANDIDATES or found.norms[-1] - found.norms[0] > MARGIN / 2:
+            break
+    cycles = np.zeros(len(floats))
+    cycles[free] = offset + problem.inverse[:, :size] @ found.integers[0]
+
+    combinations = np.zeros((len(fixed) + size, len(floats)))
+    combinations[np.arange(len(fixed)), fixed] = 1.0
+    combinations[len(fixed) :, free] = problem.transform[:size]
+    weight = combinations.T @ np.linalg.solve(combinations @ covariance @ combinations.T, combinations)
+    pull = weight @ (floats - cycles)
+    variance_factor = pull @ (floats - cycles) / len(combinations)
+
+    odds = np.exp(-0.5 * (found.norms - found.norms[0]) / max(variance_factor, 1))
+    differs = (found.integers - found.integers[0]) @ problem.inverse[:, :size].T != 0
+    unlisted = odds[-1] if len(odds) == CANDIDATES or not found.complete else 0.0
+    doubt = np.zeros(len(floats))
+    doubt[free] = np.where(
+        problem.inverse[:, size:].any(1), np.nan, (odds @ differs + unlisted) / (odds.sum() + unlisted)
+    )
+    return _Fit(cycles, doubt, pull / np.sqrt(np.maximum(np.diag(weight), 1e-9)), variance_factor)
+
+
+def _common_part(misfit: Array, covariance: Array) -> tuple[float, float]:
+    """The whole cycles that all slips share, which only code and wind-up can tell, and the chance that it is right."""
+    weights = np.linalg.solve(covariance, np.ones(len(misfit)))
+    estimate, sigma = weights @ misfit / weights.sum(), weights.sum() ** -0.5
+    reach = math.ceil(min(6 * sigma, 1000))
+    squares = ((estimate - round(estimate) + np.arange(-reach, reach + 1)) / sigma) ** 2
+    return round(estimate), 1 / np.exp(-0.5 * (squares - squares.min())).sum()
+
+
+def _evidence(floats: Array, covariance: Array, cycles: Array, accepted: Array) -> tuple[Array, Array]:
+    weight = np.linalg.inv(covariance[np.ix_(accepted, accepted)])
+    cross, pull = covariance[:, accepted], weight @ (floats - cycles)[accepted]
+    estimates, variances = floats - cross @ pull, np.diag(covariance) - (cross @ weight * cross).sum(1)
+    estimates[accepted], variances[accepted] = cycles[accepted] + pull / np.diag(weight), 1 / np.diag(weight)
+    return estimates, np.sqrt(np.maximum(variances, 0))
