@@ -71,9 +71,9 @@ def still() -> Move:
 
 def inertial_move(deltas_e_m: Array, dps_e_m2: Array) -> Move | None:
     """The sum of these steps, with a covariance that holds however their errors are correlated."""
-    sigmas_m = np.sqrt(np.einsum("nii->n", dps_e_m2))
-    if not (np.isfinite(deltas_e_m).all() and (sigmas_m > 0).all()):
+    if not (np.isfinite(deltas_e_m.sum() + dps_e_m2.sum()) and np.linalg.eigvalsh(dps_e_m2).min() > 0):
         return None
+    sigmas_m = np.sqrt(np.einsum("nii->n", dps_e_m2))
     return Move(deltas_e_m.sum(0), sigmas_m.sum() * (dps_e_m2 / sigmas_m[:, None, None]).sum(0), True)
 
 
