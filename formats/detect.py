@@ -58,7 +58,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def _other_kind(source: Source) -> str:
-    from slipmend.formats import antex, blq, pos, rtcm3, sinex, ubx  # Off the path of the commonest files.
+    from slipmend.formats import antex, blq, pos, rtcm3, sinex, ubx  # The commonest files need none of them.
 
     tests = {
         "antex": antex.looks_like,

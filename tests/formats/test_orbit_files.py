@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from slipmend.formats.read import read_orbits
-from slipmend.formats.rinex import lines
 from slipmend.formats.source import read_all
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.orbits import ELEMENTS, MESSAGES
@@ -12,7 +11,7 @@ from slipmend.schemas.signals import satellite_code, satellite_name
 from slipmend.schemas.time import SECOND_NS, WEEK_NS, from_datetime, iso, to_datetime
 from support.data import shared
 from support.orbit_files import CLOCK, NAVIGATION, SP3
-from support.rinex import WEEK_START_NS, assert_same, drive, saved
+from support.rinex import WEEK_START_NS, assert_same, drive, read_in_pieces, saved
 
 GEORINEX_NAMES = [
     "sqrtA",
@@ -156,12 +155,12 @@ def test_another_kind_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["178a_rnx.nav", "ESBC00DNK_R_20201770000_01D_MN.rnx.gz", "Sta21114.sp3.gz", "COD20352.CLK"]
+    "name",
+    ["178a_rnx.nav", "KMS300DNK_R_20221591000_01H_MN.rnx.gz", "brdc0910.09g.gz", "Sta21114.sp3.gz", "COD20352.CLK"],
 )
 def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, name):
     url, notices = saved(tmp_path, read_all(str(shared(f"formats/{name}")))), []
     expected = read_orbits(url)
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 1)
-    monkeypatch.setattr("slipmend.formats.source.HEAD_BYTES", 3001)
+    read_in_pieces(monkeypatch, 5003)
     assert_same(read_orbits(url, warn=notices.append), expected)
     assert not notices

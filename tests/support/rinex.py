@@ -118,3 +118,10 @@ def drive(version, epochs=40):
         if second == epochs // 2:
             text += event(version, 4, label("SPLICE", "COMMENT"), label(f"{'':20}TRM59800.00     SCIS", "ANT # / TYPE"))
     return text
+
+
+def read_in_pieces(monkeypatch, size_bytes):
+    """Makes each block of a plain file about this long."""
+    monkeypatch.setattr("slipmend.formats.rinex.lines.BLOCK_BYTES", 1)
+    for name in ("HEAD_BYTES", "PIECE_BYTES", "_FIRST_READ_BYTES"):
+        monkeypatch.setattr(f"slipmend.formats.source.{name}", size_bytes)

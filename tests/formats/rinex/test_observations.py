@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from slipmend.formats.read import peek_observations, read_observations
-from slipmend.formats.rinex import lines
 from slipmend.formats.source import read_all
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.signals import UNKNOWN_CHANNEL, satellite_name, signal_name
@@ -20,6 +19,7 @@ from support.rinex import (
     header,
     label,
     read,
+    read_in_pieces,
     rows,
     saved,
     types2,
@@ -279,10 +279,12 @@ def test_peek(tmp_path):
     assert peek_observations(saved(tmp_path, header("3.04", zero, GPS_L1))).approximate_e_m is None
 
 
-@pytest.mark.parametrize("name", ["formats/tlse0440.16d.Z", "car/rover.rnx.gz"])
-def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, name):
+@pytest.mark.parametrize(
+    ("name", "size"), [("formats/aiub0000.00o", 83), ("formats/kais329w.18o", 101), ("car/rover.rnx.gz", 9001)]
+)
+def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, name, size):
     url = saved(tmp_path, read_all(str(shared(name))))
     expected, chunks = read(url), len(list(read_observations(url)))
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 1)
-    assert len(list(read_observations(url))) > 3 * chunks
+    read_in_pieces(monkeypatch, size)
+    assert len(list(read_observations(url))) > chunks
     assert_same(read(url), expected)

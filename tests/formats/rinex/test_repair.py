@@ -18,6 +18,7 @@ from support.rinex import (
     header,
     label,
     read,
+    read_in_pieces,
     rows,
     saved,
     types2,
@@ -178,3 +179,12 @@ def test_repairing_twice_with_opposite_slips_restores_the_values(tmp_path):
     assert_same(
         read(saved(tmp_path, repaired(there, verdicts((25, "G17", "L2W", REPAIRED, -(10**8)))), "back")), read(url)
     )
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, version):
+    url = saved(tmp_path, drive(version) * 2)
+    slips = verdicts((3, "G05", "L2W", RESET, 0), (25, "G17", "L1C", REPAIRED, 7))
+    expected = repaired(url, slips)
+    read_in_pieces(monkeypatch, 97)
+    assert repaired(url, slips) == expected
