@@ -1,0 +1,131 @@
+// One vehicle's charts, from what view.py packed.
+"use strict";
+
+// In the order of schemas.positions.SOLUTIONS, and then a stretch with no position.
+const STRETCHES = [
+  { name: "fixed", colour: "blue", width: 2 },
+  { name: "float", colour: "sky", width: 2 },
+  { name: "code", colour: "pink", width: 2 },
+  { name: "external", colour: "muted", width: 2 },
+  { name: "gap, bridged by the INS", colour: "orange", width: 3 },
+  { name: "gap", colour: "orange", width: 2, dash: "2 4" },
+];
+const EVENTS = [
+  { name: "repaired", colour: "green", shape: "dot", size: 4 },
+  { name: "reset", colour: "red", shape: "cross", size: 2.5 },
+  { name: "fresh start", colour: "failed", shape: "diamond", size: 6 },
+];
+const VERDICTS = [
+  { name: "continuous", colour: "blue", shape: "tick", size: 3 },
+  { name: "repaired", colour: "green", shape: "dot", size: 3.2 },
+  { name: "reset", colour: "red", shape: "cross", size: 2.5 },
+];
+const CLOUDS = [
+  { name: "epoch to epoch", colour: "grey", shape: "dot", size: 2.2, width: 0 },
+  { name: "gap, forward", colour: "orange", shape: "dot", size: 3.5 },
+  { name: "gap, two-sided", colour: "blue", shape: "diamond", size: 4 },
+];
+const AXIS_COLOURS = ["blue", "green", "orange"];
+const SATELLITE_COLOURS = [
+  "blue", "orange", "green", "pink", "sky", "red", "muted", "#8c6bd1", "#a3a32c", "#a9714b", "#2bb8b8", "#e0568a",
+];
+const HEIGHT = { tall: 340, usual: 200, satellite: 12 };
+const SHORTEST_ZOOM_S = 2;
+
+// The inverse of thinning.numbers.
+function unpack(key, value) {
+  if (!value?.steps) return value;
+  let level = 0;
+  return value.steps.map((step) => (step === null ? NaN : value.base + value.unit * (level += step)));
+}
+
+async function readCharts(packed) {
+  const bytes = Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0));
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
+  return JSON.parse(await new Response(stream).text(), unpack);
+}
+
+function drawDrive(charts, range = [-0.015, 1.015].map((share) => share * Math.max(charts.length, SHORTEST_ZOOM_S))) {
+  const time = clockAxis(range, charts.start);
+  const zoom = (chosen) => (!chosen || chosen[1] - chosen[0] >= SHORTEST_ZOOM_S) && drawDrive(charts, chosen);
+  const height = Math.max(HEIGHT.tall, HEIGHT.satellite * (charts.arcs?.satellites.length ?? 0) + 40);
+
+  // Lines are [times, values, style]. The vertical axis fits what is in view.
+  const overTime = (id, lines, axisOf, absence) => {
+    const plot = new Plot(id, HEIGHT.usual);
+    if (!lines?.length) return plot.absent(absence);
+    const inView = (times) => (_, i) => (times[i + 1] || times[i]) >= range[0] && (times[i - 1] || times[i]) <= range[1];
+    plot.axes(time, axisOf(lines.flatMap(([times, values]) => values.filter(inView(times))))).onZoom(zoom);
+    lines.forEach((line) => plot.line(...line));
+  };
+  const three = (chart, key, names) =>
+    chart?.[key].map((values, i) => [chart.time, values, { name: names[i], colour: AXIS_COLOURS[i] }]);
+
+  drawTrack(charts.track, charts.start, height);
+  drawArcs(charts.arcs, time, height)?.onZoom(zoom);
+  for (const id of ["before", "after"]) {
+    const lines = charts.geometryFree.map((line, i) => [
+      line.time, line[id], { name: line.name, colour: SATELLITE_COLOURS[i], width: 1.3 },
+    ]);
+    overTime(id, lines, (values) => metreAxis(extent(values, 0.05)), "No satellite has phases on two bands.");
+  }
+  const sigmas = three(charts.sigmas, "axes", ["east", "north", "up"]);
+  overTime("sigmas", sigmas, (values) => logAxis(extent(values, 1)), "There are no positions with sigmas.");
+  drawMisses(charts.misses);
+  for (const [id, unit] of [["accel", "m/s²"], ["gyro", "°/s"]]) {
+    const axisOf = (values) => linearAxis(extent(values, 1e-4), unit);
+    overTime(id, three(charts.biases, id, "xyz"), axisOf, "No IMU took part.");
+  }
+}
+
+function ofKind(values, kinds, kind) {
+  return values.filter((_, i) => kinds[i] === kind);
+}
+
+function drawTrack(track, start, height) {
+  const plot = new Plot("track", height);
+  if (!track) return plot.absent("No trajectory was computed.");
+  const ranges = [extent(track.east, 0.05), extent(track.north, 0.05)];
+  const pixels = [plot.width, plot.height];
+  const metresPerPixel = Math.max(...ranges.map(([low, high], i) => (high - low) / pixels[i]));
+  const widened = ([low, high], i) => [-1, 1].map((side) => (low + high + side * metresPerPixel * pixels[i]) / 2);
+  plot.axes(...ranges.map(widened).map(metreAxis));
+  STRETCHES.forEach((style, kind) => {
+    const steps = (values) => values.flatMap((value, i) => (track.kind[i] === kind ? [values[i - 1], value, NaN] : []));
+    plot.line(steps(track.east), steps(track.north), style);
+  });
+  EVENTS.forEach((style, kind) => {
+    const [east, north, times] = ["east", "north", "time"].map((key) => ofKind(track.events[key], track.events.kind, kind));
+    plot.marks(east, north, style, times.map((time) => `${style.name} at ${clock(start + time)}`));
+  });
+  plot.marks([track.east[0]], [track.north[0]], { name: "start", colour: "ink", shape: "dot", size: 4 });
+  const [latitude, longitude] = track.origin;
+  const place = `${Math.abs(latitude)}° ${latitude < 0 ? "S" : "N"}, ${Math.abs(longitude)}° ${longitude < 0 ? "W" : "E"}`;
+  plot.figure.querySelector("figcaption").textContent = `East and north of ${place}.`;
+}
+
+function drawArcs(arcs, time, height) {
+  const plot = new Plot("arcs", height);
+  if (!arcs) return plot.absent("This vehicle has no phases.");
+  const names = { range: [arcs.satellites.length - 0.4, -0.6], ticks: () => [...arcs.satellites.entries()] };
+  plot.axes(time, names);
+  plot.line(
+    arcs.row.flatMap((_, i) => [arcs.from[i], arcs.to[i], NaN]),
+    arcs.row.flatMap((row) => [row, row, NaN]),
+    { name: "tracked", colour: "grey", width: 3.5 },
+  );
+  const { marks } = arcs;
+  VERDICTS.forEach((style, kind) => plot.marks(ofKind(marks.time, marks.kind, kind), ofKind(marks.row, marks.kind, kind), style));
+  return plot;
+}
+
+function drawMisses(clouds) {
+  const plot = new Plot("misses", HEIGHT.usual);
+  if (!clouds) return plot.absent("No step has both the INS's move and a measured one.");
+  const sigmas = extent(clouds.flatMap((cloud) => cloud.sigma), 1);
+  const errors = extent(clouds.flatMap((cloud) => [...cloud.error, ...cloud.sigma]), 1);
+  plot.axes(logAxis(sigmas), logAxis(errors));
+  clouds.forEach((cloud, i) => plot.marks(cloud.sigma, cloud.error, CLOUDS[i]));
+  plot.line(sigmas, sigmas, { name: "error = √trace DP", colour: "muted", width: 1 });
+  plot.line(sigmas, sigmas.map((value) => value + Math.log10(3)), { name: "× 3", colour: "red", width: 1, dash: "4 3" });
+}
