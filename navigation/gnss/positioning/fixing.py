@@ -1,11 +1,15 @@
-"""Fixes double-differenced ambiguities to integers where they validate: wide lanes, then the first band."""
+"""Fixes double-differenced ambiguities to integers where they validate: the wide lane, then the first band.
+
+On a long baseline the second step is the narrow lane's, since only the ionosphere-free phase is precise. On a short
+one the ionosphere is known too, and both steps succeed within seconds.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from slipmend.navigation.gnss.positioning.information import Constraints, Estimate
-from slipmend.navigation.gnss.positioning.states import ABSENT, Layout
+from slipmend.navigation.gnss.positioning.states import ABSENT, IONOSPHERE_SLOPE, Layout, drift_number
 from slipmend.navigation.gnss.positioning.tracks import PHASES, Tracks
 from slipmend.navigation.slips.integers import decorrelate
 from slipmend.schemas.signals import GLONASS, system_of
@@ -19,6 +23,9 @@ HOPELESS_CYCLES2 = 9.0
 MIN_SUCCESS_RATE = 0.999
 MIN_LEAD = 12.0  # of the best candidate's squared norm over the second's: odds of 400 to 1
 MISFIT_SIGMAS = 3.0
+MOST_MISFIT_CYCLES = 0.25  # given all the others: past this a float is as near to a half as to a whole
+# A fix must not strain the solution. Where earlier fixes pin one band, a wrong narrow lane is a mere 0.22 of the other.
+STRAIN_CYCLES, STRAIN_SIGMAS = 0.08, 8.0
 MOST_MISFITS = 0.25  # The share of a set that may be left out for not fitting. More says that the model is wrong.
 
 
@@ -26,35 +33,10 @@ MOST_MISFITS = 0.25  # The share of a set that may be left out for not fitting. 
 class Links:
     """Differences between the vehicle's ambiguities and a reference's. Those of one group differ by whole cycles."""
 
-    rows: Array  # (links, states), in cycles
+    first_band: Array  # (links, states), in cycles
+    wide_lane: Array  # zeros for a link with one band
     group: Array
     arc: Array  # the vehicle's, on the first band
-
-
-def links_of(keys: Tracks, layout: Layout) -> tuple[Links, Links]:
-    """Wide lanes and first bands. GLONASS is left out: no two satellites share a wavelength.
-
-    A group has one pair of tracking modes, since a file may leave a quarter cycle between two of them.
-    """
-    rows = keys.rows
-    column = np.where(np.isfinite(rows.residual_m[:, :, PHASES]), layout.constant_columns(rows.arc), ABSENT)
-    common = (
-        (column[:, :1] != ABSENT) & (column[:, 1:] != ABSENT) & (system_of(rows.satellite) != GLONASS)[:, None, None]
-    )
-
-    def links(usable: Array, bands: int) -> Links:
-        row, site = np.nonzero(usable)
-        ends = np.concatenate([column[row, 0, :bands], column[row, site + 1, :bands]], axis=1)
-        _, first = np.unique(ends @ len(layout) ** np.arange(2 * bands), return_index=True)
-        row, site, ends = row[first], site[first] + 1, ends[first]
-        per_m = np.array([1, -1][:bands]) / rows.wavelength_m[row, :bands].astype(float)
-        matrix = np.zeros((len(row), len(layout)))
-        np.put_along_axis(matrix, ends, np.concatenate([per_m, -per_m], axis=1), axis=1)
-        signals = np.concatenate([rows.signal[row, 0, :bands], rows.signal[row, site, :bands]], axis=1)
-        group = (signals @ 4096 ** np.arange(2 * bands)) << 14 | site << 4 | system_of(rows.satellite[row])
-        return Links(matrix, group, rows.arc[row, 0, 0])
-
-    return links(common.all(axis=2), 2), links(common[:, :, 0], 1)
 
 
 @dataclass(frozen=True)
@@ -64,42 +46,72 @@ class Fixed:
     arcs: Array  # the vehicle's arcs whose first band is fixed against another's
 
 
-def fix(estimate: Estimate, lanes: tuple[Links, Links]) -> Fixed:
-    found = []
-    for links, floor_cycles in zip(lanes, (WIDE_LANE_FLOOR_CYCLES, FIRST_BAND_FLOOR_CYCLES), strict=True):
-        constraints, is_fixed = _fix_lane(estimate, links, floor_cycles)
-        estimate = constraints.condition(estimate)
-        found.append(constraints)
-    rows, values = np.concatenate([each.rows for each in found]), np.concatenate([each.values for each in found])
-    return Fixed(estimate, Constraints(rows, values, FIXED_VARIANCE_CYCLES2), lanes[1].arc[is_fixed])
+def links_of(keys: Tracks, layout: Layout) -> Links:
+    """GLONASS is left out, since no two of its satellites share a wavelength.
+
+    A group has one set of tracking modes, since a file may leave a quarter cycle between two of them.
+    """
+    rows = keys.rows
+    column = np.where(np.isfinite(rows.residual_m[:, :, PHASES]), layout.constant_columns(rows.arc), ABSENT)
+    common = (column[:, :1] != ABSENT) & (column[:, 1:] != ABSENT)
+    row, site = np.nonzero(common[:, :, 0] & (system_of(rows.satellite) != GLONASS)[:, None])
+    bands, site = np.tile(common[row, site], 2), site + 1
+    ends = np.concatenate([column[row, 0], column[row, site]], axis=1) * bands
+    _, first = np.unique(ends @ len(layout) ** np.arange(4), return_index=True)
+    # One band alone is fixed only where the ionosphere is modelled.
+    slopes = layout.drift_columns(drift_number(IONOSPHERE_SLOPE, site[first], rows.satellite[row[first]]))
+    first = first[bands[first, 1] | (slopes != ABSENT)]
+    row, site, ends, bands = row[first], site[first], ends[first], bands[first]
+
+    per_m = np.nan_to_num(1 / rows.wavelength_m[row].astype(float)) * bands[:, :2]
+    by_band, each = np.zeros((2, len(row), len(layout))), np.arange(len(row))
+    for band in 0, 1:
+        by_band[band, each, ends[:, band]], by_band[band, each, ends[:, 2 + band]] = per_m[:, band], -per_m[:, band]
+    signals = np.concatenate([rows.signal[row, 0, PHASES], rows.signal[row, site, PHASES]], axis=1) * bands
+    group = (signals @ 4096 ** np.arange(4)) << 14 | site << 4 | system_of(rows.satellite[row])
+    return Links(by_band[0], (by_band[0] - by_band[1]) * bands[:, 1:2], group, rows.arc[row, 0, 0])
 
 
-def _fix_lane(estimate: Estimate, links: Links, floor_cycles: float) -> tuple[Constraints, Array]:
-    """The new constraints, and which links are fixed now."""
-    count = len(links.group)
-    floats, covariance = links.rows @ estimate.state, links.rows @ estimate.covariance @ links.rows.T
-    # Each group's pivot is the link that is best tied to the others.
-    own = np.diag(covariance)
+def fix(estimate: Estimate, links: Links) -> Fixed:
+    ready = ~links.wide_lane.any(axis=1)
+    both = np.flatnonzero(~ready)
+    wide, ready[both] = _fix_lane(estimate, links.wide_lane[both], links.group[both], WIDE_LANE_FLOOR_CYCLES)
+    estimate = wide.condition(estimate)
+    first, is_fixed = _fix_lane(estimate, links.first_band[ready], links.group[ready], FIRST_BAND_FLOOR_CYCLES)
+    rows, values = np.concatenate([wide.rows, first.rows]), np.concatenate([wide.values, first.values])
+    return Fixed(first.condition(estimate), Constraints(rows, values, first.variance), links.arc[ready][is_fixed])
+
+
+def _fix_lane(estimate: Estimate, rows: Array, group: Array, floor_cycles: float) -> tuple[Constraints, Array]:
+    """The new constraints, and which of the links in `rows` are fixed now."""
+    if not len(group):
+        return Constraints(rows, np.zeros(0), FIXED_VARIANCE_CYCLES2), np.zeros(0, bool)
+    floats, covariance = rows @ estimate.state, rows @ estimate.covariance @ rows.T
+    # Each group's pivot is the link that agrees best with the others.
+    own, each = np.diag(covariance), np.arange(len(group))
     apart = np.abs(own[:, None] + own - 2 * covariance)
-    together = links.group[:, None] == links.group
-    closeness = np.round(np.where(together, 1 / (apart + floor_cycles**2), 0).sum(axis=1), 0)
-    pivot = np.where(together, closeness, -1).argmax(axis=1) if count else np.zeros(0, int)
-    each = np.arange(count)
-    floats, variance = floats - floats[pivot], apart[each, pivot]
-    is_fixed = (pivot != each) & (variance < IS_FIXED_CYCLES2) & (np.abs(floats - np.rint(floats)) < IS_FIXED_CYCLES)
+    between = floats[:, None] - floats
+    off_cycles = np.abs(between - np.rint(between))
+    together = group[:, None] == group
+    agreement = np.round((together / (apart + off_cycles**2 + floor_cycles**2)).sum(axis=1))
+    pivot = np.where(together, agreement, -1).argmax(axis=1)
+    floats, variance = between[each, pivot], apart[each, pivot]
+    is_fixed = (pivot != each) & (variance < IS_FIXED_CYCLES2) & (off_cycles[each, pivot] < IS_FIXED_CYCLES)
 
     wanted = np.flatnonzero((pivot != each) & (variance >= IS_FIXED_CYCLES2) & (variance < HOPELESS_CYCLES2))
     wanted = wanted[np.argsort(variance[wanted], kind="stable")]
-    differences = np.eye(count)[wanted] - np.eye(count)[pivot[wanted]]
-    doubt = differences @ covariance @ differences.T + floor_cycles**2 * differences @ differences.T
-    chosen, integers = validated_subset(floats[wanted], doubt)
+    identity = np.eye(len(group))
+    differences = identity[wanted] - identity[pivot[wanted]]
+    formal = differences @ covariance @ differences.T
+    chosen, integers = validated_subset(floats[wanted], formal, floor_cycles**2 * differences @ differences.T)
     is_fixed[wanted[chosen]] = True
     is_fixed[pivot[is_fixed]] = True
-    return Constraints(differences[chosen] @ links.rows, integers, FIXED_VARIANCE_CYCLES2), is_fixed
+    return Constraints(differences[chosen] @ rows, integers, FIXED_VARIANCE_CYCLES2), is_fixed
 
 
-def validated_subset(floats: Array, covariance: Array) -> tuple[Array, Array]:
+def validated_subset(floats: Array, formal: Array, floor: Array) -> tuple[Array, Array]:
     """The indices of the largest set that validates, and its integers. The floats come most precise first."""
+    covariance, formal = formal + floor, formal + IS_FIXED_CYCLES2 * np.eye(len(floats))
     chosen, misfits_left = np.arange(len(floats)), int(np.ceil(MOST_MISFITS * len(floats)))
     while len(chosen):
         own = covariance.take(chosen, 0).take(chosen, 1)
@@ -108,14 +120,24 @@ def validated_subset(floats: Array, covariance: Array) -> tuple[Array, Array]:
             chosen = chosen[: -1 - len(chosen) // 12]
             continue
         candidates = problem.search()
+        if not candidates.complete:
+            break
         integers, (best, second) = problem.ambiguities(candidates.integers[0]), candidates.norms
+        misfit_cycles, sigma_cycles = _given_the_others(floats[chosen] - integers, own)
+        misfit = misfit_cycles / np.minimum(MISFIT_SIGMAS * sigma_cycles, MOST_MISFIT_CYCLES)
+        strain_cycles, sigma_cycles = _given_the_others(floats[chosen] - integers, formal[np.ix_(chosen, chosen)])
+        misfit = np.maximum(misfit, strain_cycles / (STRAIN_CYCLES + STRAIN_SIGMAS * sigma_cycles))
         fits = best <= len(chosen) + MISFIT_SIGMAS * np.sqrt(2 * len(chosen)) + MISFIT_SIGMAS
-        weight = np.linalg.inv(own)
-        misfit = np.abs(weight @ (floats[chosen] - integers)) / np.sqrt(np.diag(weight))
-        if candidates.complete and fits and second - best >= MIN_LEAD and misfit.max() <= MISFIT_SIGMAS:
+        if fits and second - best >= MIN_LEAD and misfit.max() <= 1:
             return chosen, integers
         if not misfits_left:
             break
         misfits_left -= 1
         chosen = np.delete(chosen, misfit.argmax())
     return chosen[:0], np.zeros(0)
+
+
+def _given_the_others(misses: Array, covariance: Array) -> tuple[Array, Array]:
+    """The size and the sigma of each miss, were all the other ambiguities fixed."""
+    weight = np.linalg.inv(covariance)
+    return np.abs(weight @ misses) / np.diag(weight), np.diag(weight) ** -0.5

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slipmend.navigation.gnss.positioning.filter import Update
-from slipmend.navigation.gnss.positioning.fixing import Fixed, Links, fix, links_of
+from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
 from slipmend.navigation.gnss.positioning.information import Elimination, eliminate, estimate_of, select
 
 
@@ -32,8 +32,7 @@ def _backward(
     estimate = estimate_of(last_normal)
     for index in reversed(range(len(updates))):
         update, elimination = updates[index], eliminations[index]
-        lanes: tuple[Links, Links] = links_of(update.keys, update.layout)
-        fixed = fix(estimate, lanes)
+        fixed = fix(estimate, links_of(update.keys, update.layout))
         yield index, fixed
         if elimination is not None:
             estimate = elimination.restore(select(fixed.estimate, update.prior.places))

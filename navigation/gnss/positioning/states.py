@@ -23,7 +23,7 @@ HOUR_S = 3600.0
 TROPOSPHERE_SIGMA_M = np.array([0.12, 0.001, 0.001])
 TROPOSPHERE_WALK_M = np.array([0.006, 0.0004, 0.0004])
 # Sites share their weather as exp(-(distance / length) ** power); height counts as so much more distance.
-WEATHER_LENGTH_M, WEATHER_POWER, HEIGHT_FACTOR = 400e3, 1.4, 100.0
+WEATHER_LENGTH_M, WEATHER_POWER, HEIGHT_FACTOR = 400e3, 1.7, 100.0
 TRAVEL_M2_PER_M = 1e-9  # A vehicle drives into other weather: 1 mm of wet delay in a kilometre.
 LEAST_DRIFT = 1e-9  # of the state's variance. It keeps sites at one place, and nodes at one time, apart.
 
