@@ -8,6 +8,7 @@ import numpy as np
 from slipmend.navigation.gnss import orbit_kernels as layout
 from slipmend.navigation.gnss.dynamics import EARTH_GM_M3_S2, GLONASS_STEP_S, glonass_positions_e_m
 from slipmend.navigation.gnss.layers import Layer, covered, satellite_time_key, spans_of
+from slipmend.navigation.gnss.phase_centres import ionosphere_free_share
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S
 from slipmend.schemas.orbits import ELEMENTS, MESSAGES, GlonassStates, Kepler, OrbitFile
 from slipmend.schemas.signals import BEIDOU, GALILEO, system_of
@@ -17,11 +18,11 @@ from slipmend.schemas.time import SECOND_NS
 _HOUR_S = 3600.0
 # By system, in the order of SYSTEMS. The fit is the span about the time of ephemeris for which a record is
 # made; the reach is as far as it is used, with a sigma that grows outside the fit.
-_FIT_S = _HOUR_S * np.array([(-2, 2), (-0.3, 0.3), (-0.25, 3), (-1, 1.5), (-1, 1), (0, 0), (-1, 2)])
-_REACH_S = _HOUR_S * np.array([(-2.5, 2.5), (-0.5, 0.5), (-1, 4), (-2, 2.5), (-2, 2), (0, 0), (-2, 2)])
+_FIT_S = _HOUR_S * np.array([(-2, 2), (-0.5, 0.5), (-1, 3), (-1.5, 2), (-1, 1), (0, 0), (-1, 2)])
+_REACH_S = _HOUR_S * np.array([(-2.5, 2.5), (-0.5, 0.5), (-2, 4), (-2, 3), (-2, 2), (0, 0), (-2, 2)])
 # The error along one axis, which is what a baseline feels; a single range sees less of it.
-_SIGMA_M = np.array([1.0, 2.0, 0.5, 1.5, 1.5, 5.0, 5.0])
-GEOSTATIONARY_SIGMA_M = 8.0
+_SIGMA_M = np.array([1.0, 1.5, 0.6, 1.5, 1.5, 5.0, 5.0])
+GEOSTATIONARY_SIGMA_M = 5.0
 GPS_GM_M3_S2 = 3.986005e14
 BEIDOU_EARTH_RATE_RAD_S = 7.292115e-5
 BEIDOU_TILT_RAD = np.radians(5.0)
@@ -120,7 +121,11 @@ def _kepler_rows(records: Kepler) -> Array:
     rows[:, layout.TILT] = BEIDOU_TILT_RAD * is_geostationary(records.satellite)
     rows[:, layout.CLOCK_LAG] = (records.time_ns - records.clock_time_ns) / SECOND_NS
     rows[:, layout.AF0 : layout.AF2 + 1] = records.clock_polynomial
-    rows[:, layout.TGD] = np.nan_to_num(records.group_delay_s)
+    # BeiDou's clock is that of one band. Restated for the ionosphere-free pair, it is like all other clocks.
+    delay_s = np.nan_to_num(records.group_delay_s)
+    pair_delay_s = np.where(system == BEIDOU, ionosphere_free_share(BEIDOU) * delay_s, 0)
+    rows[:, layout.AF0] -= pair_delay_s
+    rows[:, layout.TGD] = delay_s - pair_delay_s
     return rows
 
 

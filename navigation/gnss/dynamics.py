@@ -17,7 +17,7 @@ PZ90_EARTH_RATE_RAD_S = 7.292115e-5
 GLONASS_STEP_S = 100.0
 # What the force model lacks (sunlight, the finer gravity field, polar motion) is a polynomial of this degree.
 # A lower degree cannot follow it; a higher one magnifies the file's rounding to 1 mm.
-UNMODELLED_DEGREE = 6
+UNMODELLED_DEGREE = 7
 _GRID_POINTS = 20
 _PASSES = 6
 

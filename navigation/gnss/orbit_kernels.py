@@ -29,7 +29,9 @@ CLOCK_S, CLOCK_RATE, CLOCK_SIGMA, GROUP_DELAY, ORBIT_SIGMA, PRECISE, RANGE, RANG
 POSITION, VELOCITY, UNIT = range(3)
 
 # Outside its fit interval a broadcast orbit's error grows about as this power of the time from the middle.
-AGEING_POWER = 6.0
+AGEING_POWER = 5.0
+# However distant the anchor, a record is not used beyond this many half-spans of its fit.
+STALEST = 2.5
 
 _C = SPEED_OF_LIGHT_M_S
 _Vector = tuple[float, float, float]
@@ -77,6 +79,8 @@ def fill_states(
                 else:
                     x, y, z, vx, vy, vz = _interpolate(node_ns, nodes, spans[broadcast, WINDOW], now_ns, scratch, code)
                 staleness = abs(age_s - records[record, FIT_CENTRE]) / records[record, FIT_HALF]
+                if staleness > STALEST:
+                    x = relativity_s = math.nan
                 sigma_m = records[record, SIGMA] * (math.pow(staleness, AGEING_POWER) if staleness > 1.0 else 1.0)
                 age_s += records[record, CLOCK_LAG]
                 clock_rate = records[record, AF1] + records[record, AF2] * age_s
@@ -96,7 +100,7 @@ def fill_states(
             sun_x, sun_y = _between(nodes, node, NODE_SUN, later), _between(nodes, node, NODE_SUN + 1, later)
             sun_z = _between(nodes, node, NODE_SUN + 2, later)
             antenna = spans[_find(first_span, spans, ANTENNA * SATELLITE_CODES + code, anchor), ROW]
-            sigma_m = _between(nodes, node, NODE_SIGMA, later) + offsets[antenna, 3]
+            sigma_m = math.hypot(_between(nodes, node, NODE_SIGMA, later), offsets[antenna, 3])
             x, y, z = _move_to_antenna(x, y, z, sun_x, sun_y, sun_z, offsets, antenna)
             scalars[PRECISE, row] = 1.0
         if x != x:
@@ -258,7 +262,7 @@ def _kepler(records: Array, record: int, age_s: float) -> tuple[float, float, fl
         x, y, vx, vy = _spin(x, y, vx, vy, node + node_rate * age_s, node_rate)
     else:  # BeiDou states a geostationary orbit against a tilted plane.
         x, y, vx, vy = _spin(x, y, vx, vy, node + omega_dot * age_s, omega_dot)
-        y, z, vy, vz = _spin(y, z, vy, vz, e[TILT], 0.0 * age_s)
+        y, z, vy, vz = _spin(y, z, vy, vz, e[TILT], 0.0)
         x, y, vx, vy = _spin(x, y, vx, vy, -earth_rate * age_s, -earth_rate)
     return x, y, z, vx, vy, vz, -2.0 * root_gm / (_C * _C) * eccentricity * root_axis * sin_e
 

@@ -26,6 +26,12 @@ def band_hz(system: int, band: int) -> float:
     return float(frequency_hz(100 * system, 256 * band, 0))
 
 
+def ionosphere_free_share(system: int) -> float:
+    """The first band's factor in the combination of `CLOCK_BANDS`; the second's is 1 less this."""
+    first_hz, second_hz = (band_hz(system, band) for band in CLOCK_BANDS[system])
+    return first_hz**2 / (first_hz**2 - second_hz**2)
+
+
 def centre_for(antenna: Antenna, system: int, band: int) -> PhaseCentre | None:
     """The band's own calibration, or else the one nearest in frequency."""
     own = antenna.centres.get(f"{SYSTEMS[system]}{band:02d}")
@@ -45,8 +51,7 @@ def clock_offset_m(antenna: Antenna, system: int) -> Array | None:
     first, second = (centre_for(antenna, system, band) for band in CLOCK_BANDS[system])
     if first is None or second is None:
         return None
-    first_hz2, second_hz2 = (band_hz(system, band) ** 2 for band in CLOCK_BANDS[system])
-    return (first_hz2 * first.offset_m - second_hz2 * second.offset_m) / (first_hz2 - second_hz2)
+    return second.offset_m + ionosphere_free_share(system) * (first.offset_m - second.offset_m)
 
 
 def antenna_layer(antennas: Sequence[Antenna]) -> tuple[Layer, tuple[Antenna, ...]]:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from slipmend.navigation.gnss.layers import Layer, spans_of
-from slipmend.navigation.gnss.samples import Samples, merge, reach_of_runs, runs, samples_of
+from slipmend.navigation.gnss.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
 from slipmend.schemas.orbits import OrbitFile, PreciseClocks, PreciseOrbits
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS
 
-BRIDGED_STEPS = 1.5  # A sample is often absent because the clock jumped, so none is interpolated over.
+BRIDGED_STEPS = 1.5  # A sample is often absent because the clock jumped, so it ends the run.
 LARGEST_OFFSET_S = 0.9  # SP3 writes 999999.999999 µs for an absent clock.
 JUMP_M = 10.0  # Clocks wander by decimetres between samples; a step this far from both its neighbours is a reset.
 SAMPLE_SIGMA_M = 0.03
@@ -22,9 +22,7 @@ TREND_NS = 3600 * SECOND_NS  # Beyond a run's end the clock keeps its mean rate 
 def clock_layer(files: Sequence[OrbitFile]) -> Layer:
     """The table's columns are the clock in seconds, and the sigma in metres of the line to the next row."""
     parts = [_samples(file.clocks, False) for file in files] + [_samples(f.orbits, f.orbits.predicted) for f in files]
-    samples = merge(parts, BRIDGED_STEPS)
-    first, last = runs(samples, BRIDGED_STEPS)
-    samples = samples[np.repeat(last > first, last - first + 1)]
+    samples = long_runs(merge(parts, BRIDGED_STEPS), BRIDGED_STEPS, 2)
     first, last = runs(samples, BRIDGED_STEPS)
     run = np.repeat(np.arange(len(first)), last - first + 1)
     time_ns, clock_s = samples.time_ns, samples.value[:, 0]
@@ -38,12 +36,13 @@ def clock_layer(files: Sequence[OrbitFile]) -> Layer:
     node_ns[place], table[place, 0] = time_ns, clock_s
     surprise_m = _surprise_m(time_ns, clock_s, run)
     jumped = surprise_m > JUMP_M
-    calm_m = np.where(jumped, 0.0, surprise_m)
+    joins_files = np.diff(samples.file, append=-1) != 0  # Each file has its own datum.
+    calm_m = np.where(jumped | joins_files, 0.0, surprise_m)
     wander_m = np.sqrt(np.bincount(run, calm_m**2) / (last - first))
     sigma_m = np.where(samples.predicted, PREDICTED_SIGMA_M, SAMPLE_SIGMA_M)
-    table[place, 1] = np.where(jumped, np.nan, np.hypot(sigma_m, wander_m[run] / 2))
+    table[place, 1] = np.where(jumped, np.nan, np.hypot(sigma_m, np.maximum(wander_m[run], surprise_m) / 2))
 
-    jumps = np.cumsum(jumped) - jumped
+    jumps: Array = np.cumsum(jumped) - jumped
     for end, direction, reach_ns in zip((first, last), (-1, 1), reach_of_runs(samples, first, last), strict=True):
         inner = np.clip(end - direction * np.maximum(TREND_NS // samples.step_ns[end], 1), first, last)
         beyond_ns = reach_ns - time_ns[end]

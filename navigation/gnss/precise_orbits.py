@@ -9,7 +9,7 @@ from slipmend.navigation.gnss.broadcast import HIGHEST_ORBIT_M, LOWEST_ORBIT_M, 
 from slipmend.navigation.gnss.dynamics import continue_orbits
 from slipmend.navigation.gnss.layers import Layer, spans_of
 from slipmend.navigation.gnss.orbit_kernels import NODE_COLUMNS, NODE_SIGMA, NODE_SUN, WINDOW_NODES
-from slipmend.navigation.gnss.samples import Samples, merge, reach_of_runs, runs, samples_of
+from slipmend.navigation.gnss.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
 from slipmend.navigation.gnss.sun_moon import sun_and_moon_e_m
 from slipmend.schemas.orbits import OrbitFile, PreciseOrbits
 from slipmend.schemas.signals import system_of
@@ -36,10 +36,7 @@ _MISFIT_GROWTH = np.array([2.0, 6.0, 14.0, 28.0])
 
 
 def orbit_layer(files: Sequence[OrbitFile]) -> Layer:
-    samples = merge([_samples(file.orbits) for file in files], BRIDGED_STEPS)
-    first, last = runs(samples, BRIDGED_STEPS)
-    long_enough = last - first + 1 >= SHORTEST_RUN
-    samples = samples[np.repeat(long_enough, last - first + 1)]
+    samples = long_runs(merge([_samples(file.orbits) for file in files], BRIDGED_STEPS), BRIDGED_STEPS, SHORTEST_RUN)
     first, last = runs(samples, BRIDGED_STEPS)
 
     sizes = last - first + 1 + 2 * ADDED_NODES

@@ -13,6 +13,10 @@ from slipmend.schemas.time import SECOND_NS
 EXTRAPOLATION_NS = 16 * 60 * SECOND_NS
 # How far a run serves beyond an end inside a file: enough for a receiver's clock error, too little for a manoeuvre.
 GRACE_NS = SECOND_NS
+# A hole this short in a fine file is no worse than the step of a coarse one.
+ALWAYS_BRIDGED_NS = 300 * SECOND_NS
+# Fewer samples, left over from a file that another overlaps, would bring a step between centres and little else.
+SHORTEST_REMNANT = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +45,10 @@ def samples_of(time_ns: Array, satellite: Array, value: Array, predicted: Array 
 
 
 def merge(files: Sequence[Samples], bridged_steps: float) -> Samples:
-    """Where files overlap, one serves alone: measured before predicted, then the finer, then the one that starts later.
+    """Where files overlap, one serves alone: measured values before predicted ones, and then the earlier file.
 
     Two analysis centres differ by centimetres and in clock datum, so their samples must never alternate.
     """
-    files = sorted((f for f in files if len(f)), key=lambda f: (f.step_ns[0], -f.time_ns.min(), -len(f), f.value[0, 0]))
     taken: list[tuple[int, int, Samples]] = []
     for predicted in (False, True):
         for number, file in enumerate(files):
@@ -56,7 +59,7 @@ def merge(files: Sequence[Samples], bridged_steps: float) -> Samples:
             first_ns, last_ns = part.time_ns.min(), part.time_ns.max()
             for rival_first_ns, rival_last_ns, rival in taken:
                 if rival_first_ns - rival.step_ns[0] <= last_ns and first_ns <= rival_last_ns + rival.step_ns[0]:
-                    part = part[~_served_by(rival, part, bridged_steps)]
+                    part = _unserved(part, rival, bridged_steps)
             if len(part):
                 taken.append((first_ns, last_ns, part))
     merged = Samples.concat([part for _, _, part in taken])
@@ -65,7 +68,7 @@ def merge(files: Sequence[Samples], bridged_steps: float) -> Samples:
 
 def runs(samples: Samples, bridged_steps: float) -> tuple[Array, Array]:
     """The first and last row of each run: one satellite, with no hole longer than so many of its file's steps."""
-    longest_ns = bridged_steps * np.maximum(samples.step_ns[1:], samples.step_ns[:-1])
+    longest_ns = np.maximum(bridged_steps * np.maximum(samples.step_ns[1:], samples.step_ns[:-1]), ALWAYS_BRIDGED_NS)
     broken = (samples.satellite[1:] != samples.satellite[:-1]) | (np.diff(samples.time_ns) > longest_ns)
     ends = np.ones(min(len(samples), 1), bool)
     return np.flatnonzero(np.concatenate([ends, broken])), np.flatnonzero(np.concatenate([broken, ends]))
@@ -82,9 +85,15 @@ def reach_of_runs(samples: Samples, first: Array, last: Array) -> tuple[Array, A
     return start_ns, end_ns
 
 
-def _served_by(rival: Samples, samples: Samples, bridged_steps: float) -> Array:
+def long_runs(samples: Samples, bridged_steps: float, shortest: int) -> Samples:
+    first, last = runs(samples, bridged_steps)
+    return samples[np.repeat(last - first + 1 >= shortest, last - first + 1)]
+
+
+def _unserved(samples: Samples, rival: Samples, bridged_steps: float) -> Samples:
     first, last = runs(rival, bridged_steps)
     margin_ns = rival.step_ns[0] // 2
     start_key = satellite_time_key(rival.satellite[first], rival.time_ns[first] - margin_ns)
     end_key = satellite_time_key(rival.satellite[last], rival.time_ns[last] + margin_ns)
-    return covered(satellite_time_key(samples.satellite, samples.time_ns), start_key, end_key)
+    served = covered(satellite_time_key(samples.satellite, samples.time_ns), start_key, end_key)
+    return long_runs(samples[~served], bridged_steps, SHORTEST_REMNANT) if served.any() else samples

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from slipmend.navigation.gnss import orbit_kernels as layout
+from slipmend.navigation.gnss.phase_centres import CLOCK_BANDS
 from slipmend.navigation.gnss.sky import Sky
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, frequency_hz, system_of
 from slipmend.schemas.table import Array
 
 
@@ -21,7 +23,7 @@ class Sight:
     azimuth_rad: Array  # from north through east, 0 to 2π
     satellite_e_m: Array  # its antenna at transmission, in the Earth's frame at reception
     satellite_velocity_e_m_s: Array
-    satellite_clock_s: Array  # may be NaN while the range is good
+    satellite_clock_s: Array  # that of the ionosphere-free pair of bands; may be NaN while the range is good
     satellite_clock_rate: Array  # s/s
     clock_sigma_m: Array
     group_delay_s: Array  # the first band's code is late by this; 0 with no broadcast record
@@ -56,3 +58,10 @@ def sight(sky: Sky, time_ns: Any, satellite: Any, receiver_e_m: Any, anchor_ns: 
         orbit_sigma_m=scalars[layout.ORBIT_SIGMA],
         precise=scalars[layout.PRECISE] == 1,
     )
+
+
+def code_delay_m(group_delay_s: Any, satellite: Any, signal: Any) -> Array:
+    """How late a signal's code leaves the satellite, against its clock. It cancels in the ionosphere-free pair."""
+    first_band = np.array(CLOCK_BANDS)[system_of(satellite), 0]
+    ratio = frequency_hz(satellite, 256 * first_band, 0) / frequency_hz(satellite, signal, 0)
+    return SPEED_OF_LIGHT_M_S * group_delay_s * ratio**2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.gnss.antennas import receiver_correction_m, satellite_correction_m
-from slipmend.navigation.gnss.sight import Sight, sight
+from slipmend.navigation.gnss.sight import Sight, code_delay_m, sight
 from slipmend.navigation.gnss.tides import tide_e_m
 from slipmend.navigation.gnss.windup import windup_cycles
 from slipmend.navigation.simulation.constellation import RECEIVER_ANTENNA
@@ -120,7 +120,7 @@ def _record(
     """The rows of each satellite's first, second or third signal."""
     constellation, seen, satellite, system = world.constellation, rays.seen, rays.satellite, system_of(rays.satellite)
     signal = _SIGNAL_CODES[system, band]
-    carrier_hz, first_hz = frequency_hz(satellite, signal), frequency_hz(satellite, _SIGNAL_CODES[system, 0])
+    carrier_hz = frequency_hz(satellite, signal)
     wavelength_m, ionosphere_m = SPEED_OF_LIGHT_M_S / carrier_hz, rays.ionosphere_m_hz2 / carrier_hz**2
     path_m = rays.path_m + satellite_correction_m(constellation.truth, rays.time_ns, satellite, signal, seen)
     path_m += receiver_correction_m(constellation.antennas[-1], satellite, signal, seen.elevation_rad, seen.azimuth_rad)
@@ -136,7 +136,7 @@ def _record(
         return lowness * (rng.normal(0, noise, len(series)) + echoes)
 
     code_m = path_m + ionosphere_m + error(receiver.code_noise_m, receiver.code_multipath_m)
-    code_m += SPEED_OF_LIGHT_M_S * seen.group_delay_s * (first_hz / carrier_hz) ** 2
+    code_m += code_delay_m(seen.group_delay_s, satellite, signal)
     code_m += rng.normal(0, CODE_BIAS_M, len(SYSTEMS))[system]
     phase_cycles = (path_m - ionosphere_m + error(receiver.phase_noise_m, receiver.phase_multipath_m)) / wavelength_m
     phase_cycles += rays.windup_cycles + rng.integers(-1000, 1000, len(constellation.satellites))[series]

@@ -51,7 +51,9 @@ def simulate_van(
     forward = np.stack([np.cos(heading_rad), np.sin(heading_rad)], -1)
     place_m = _integral(speed_m_s[:, None] * forward)
     height_m, slope = _hills(place_m, rng)
-    heave_m, roll_rad, pitch_rad = (BUMP_SIZES * np.sin(2 * np.pi * _integral(speed_m_s)[:, None] / BUMP_LENGTHS_M)).T
+    heave_m, roll_rad, pitch_rad = (
+        np.array(BUMP_SIZES) * np.sin(2 * np.pi * _integral(speed_m_s)[:, None] / BUMP_LENGTHS_M)
+    ).T
     down_m = (place_m**2).sum(1) / (2 * SEMI_MAJOR_AXIS_M) - height_m - heave_m
     pitch_rad += (slope * forward).sum(1) + LEAN_RAD_S2_M * np.gradient(speed_m_s, _STEP_S)
     roll_rad += slope[:, 0] * forward[:, 1] - slope[:, 1] * forward[:, 0]
