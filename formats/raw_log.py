@@ -13,7 +13,7 @@ from slipmend.schemas.table import Array, Table, column
 
 BLOCK_BYTES = 2**20
 # Longer than any message of either format.
-_LONGEST_FRAME_BYTES = 2**13 + 64
+LONGEST_FRAME_BYTES = 2**13 + 64
 _MILLISECOND_NS = 1_000_000
 
 
@@ -50,7 +50,7 @@ def read_frames(url: str, find: Callable[[bytes], Frames], warn: Warn) -> Iterat
                 frames = find(data).outermost()
             except InputError as error:
                 raise InputError(f"{url}, after byte {offset:,}: {error}") from None
-            settled = len(data) if is_last else len(data) - _LONGEST_FRAME_BYTES
+            settled = len(data) if is_last else len(data) - LONGEST_FRAME_BYTES
             frames = frames[frames.start < settled]
             last_end = int(frames.end[frames.whole].max(initial=0))
             lost = frames[frames.measures & ~frames.whole]

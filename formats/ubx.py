@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slipmend.formats import rtcm3
-from slipmend.formats.raw_log import Frames, Locks, LockWatch, read_frames, signal_table
+from slipmend.formats.raw_log import LONGEST_FRAME_BYTES, Frames, Locks, LockWatch, read_frames, signal_table
 from slipmend.formats.source import HEAD_BYTES
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Signals
@@ -82,7 +82,8 @@ def _find(data: bytes) -> Frames:
     start = np.flatnonzero((padded[:-1] == _SYNC[0]) & (padded[1:] == _SYNC[1]))
     end = start + _HEAD_BYTES + padded[start + 4] + 256 * padded[start + 5].astype(np.int64) + _CHECKSUM_BYTES
     is_rawx = (padded[start + 2] == _RAWX[0]) & (padded[start + 3] == _RAWX[1])
-    whole = end <= len(data)
+    # The checksum is short, and a false start that passed it would hide all the messages that it spans.
+    whole = (end <= len(data)) & (end - start <= LONGEST_FRAME_BYTES)
     whole[whole] = _checksums_hold(padded, start[whole] + len(_SYNC), end[whole] - _CHECKSUM_BYTES)
     return Frames(padded, start, end, whole, is_rawx)
 
