@@ -13,7 +13,7 @@ from slipmend.schemas.faults import Warn
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.phases import Fixes
 from slipmend.schemas.products import OceanLoading
-from slipmend.schemas.signals import BEIDOU, SPEED_OF_LIGHT_M_S, band_of, frequency_hz, signal_code, system_of
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array
 
 # One broadcast record serves for this long. A change of record is then spread over the same span.
@@ -98,11 +98,3 @@ def _record_change_m(sky: Sky, time_ns: Array, satellite: Array, seen: Sight) ->
     orbit_m = np.einsum("ij,ij->i", (old.position_e_m - new.position_e_m).take(pair, axis=0), seen.unit_e)
     clock_m = SPEED_OF_LIGHT_M_S * np.nan_to_num(old.clock_s - new.clock_s)[pair]
     return np.nan_to_num(orbit_m - clock_m) * (1 - since_ns / RECORD_SPAN_NS)
-
-
-def group_delays_m(seen: Sight, satellite: Array, signal: Array) -> Array:
-    """(rows, 2). A clock refers to two bands' ionosphere-free combination, but BeiDou's to its third band alone."""
-    first_hz = frequency_hz(0, signal_code("L1C"))
-    share = np.nan_to_num((first_hz / frequency_hz(satellite[:, None], signal, 0)) ** 2)
-    share = np.where((system_of(satellite) == BEIDOU)[:, None], (band_of(signal) == 1) | (band_of(signal) == 2), share)
-    return SPEED_OF_LIGHT_M_S * np.nan_to_num(seen.group_delay_s)[:, None] * share

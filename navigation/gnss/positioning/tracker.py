@@ -6,7 +6,7 @@ import numpy as np
 
 from slipmend.navigation.gnss.positioning.arcs import Arcs, Numbered
 from slipmend.navigation.gnss.positioning.keys import key_intervals_s
-from slipmend.navigation.gnss.positioning.ranges import Ranges, group_delays_m, marker_e_m, model_ranges
+from slipmend.navigation.gnss.positioning.ranges import Ranges, marker_e_m, model_ranges
 from slipmend.navigation.gnss.positioning.selection import (
     ABSENT,
     Bracket,
@@ -18,6 +18,7 @@ from slipmend.navigation.gnss.positioning.selection import (
     with_clocks,
 )
 from slipmend.navigation.gnss.positioning.tracks import CODES, NO_ARC, PHASES, SLOTS, TrackEpochs, TrackRows, Tracks
+from slipmend.navigation.gnss.sight import code_delay_m
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.faults import Warn
 from slipmend.schemas.phases import Repaired
@@ -89,7 +90,9 @@ class Tracker:
 
         has_clock = np.isfinite(seen.satellite_clock_s)
         residual = np.stack([site.residual for site in sites], axis=1)
-        residual[:, :, CODES] -= group_delays_m(seen, satellite, signal)[:, None]
+        residual[:, :, CODES] -= np.nan_to_num(code_delay_m(seen.group_delay_s[:, None], satellite[:, None], signal))[
+            :, None
+        ]
         _remove_missing_clocks(residual, has_clock, wavelength_m)
         time_ns, serial = fixes.time_ns[epoch], self._epochs + 1 + np.arange(len(fixes))
         by_satellite = np.argsort(satellite, kind="stable")
