@@ -10,7 +10,6 @@ import queue
 import re
 import struct
 import subprocess
-import sys
 import tempfile
 import threading
 import zlib
@@ -230,15 +229,17 @@ def _unix_compress(pieces: Pieces) -> Unpacked:
         else:
             handover.finish(None)
 
-    threading.Thread(target=unpack, daemon=True).start()
+    thread = threading.Thread(target=unpack, daemon=True)
+    thread.start()
     item: bytes | BaseException | None = b""
     try:
         while isinstance(item := handover.pieces.get(), bytes):
             yield item
     finally:
         handover.abandoned = True
-        while isinstance(item, bytes) and not sys.is_finalizing():  # At exit the thread no longer runs.
+        while isinstance(item, bytes):
             item = handover.pieces.get()
+        thread.join()
     if item is not None:
         raise item
 
@@ -259,7 +260,7 @@ def _hatanaka(pieces: Pieces) -> Unpacked:
             process.kill()
             process.stdout.close()
             process.wait()
-            feeder.join(0 if sys.is_finalizing() else None)
+            feeder.join()
         messages.seek(0)
         message = " ".join(messages.read(300).decode("ascii", "replace").split("start>")[0].split())
     if faults and not isinstance(faults[0], EOFError):

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import re
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, cast
@@ -33,6 +34,8 @@ class Source:
 def open_source(url: str) -> Iterator[Source]:
     with contextlib.ExitStack() as stack:
         source = Source(url, b"", iter(()))
+        # A file left open is closed before Python shuts down, which the unpackers' threads would not survive.
+        stack.callback(weakref.finalize(source, stack.close).detach)
         stored = _Stored(stack.enter_context(storage.open_raw(url)), url)
         source.head, source.pieces = peek(_explained(source, _unpacked(stored, stack)), HEAD_BYTES)
         if not source.head:

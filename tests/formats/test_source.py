@@ -115,9 +115,7 @@ def test_what_is_not_data_is_named(tmp_path, content, cause):
 def test_stopping_early_leaves_no_thread_behind():
     before = set(threading.enumerate())
     assert peek_observations(str(shared("atlantic/brmu0440.16d.Z"))).marker == "BRMU"
-    for thread in set(threading.enumerate()) - before:
-        thread.join(10)
-        assert not thread.is_alive()
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_reader_left_open_does_not_hold_up_the_exit():
@@ -126,7 +124,7 @@ def test_a_reader_left_open_does_not_hold_up_the_exit():
     done = subprocess.run(
         [sys.executable, "-c", script, shared("atlantic/brmu0440.16d.Z")], capture_output=True, timeout=120
     )
-    assert done.returncode == 0
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_urls_are_read_through_fsspec(tmp_path):
