@@ -29,7 +29,7 @@ _FILES: Layout = {
     "daily": ("{long_id}_{R|S}_" + _START + "_01D_30S_MO.{crx|rnx}.gz", "{ssss}{doy}0.{yy}{d|o}.gz"),
     "hourly": ("{long_id}_{R|S}_" + _START + "_01H_30S_MO.crx.gz", "{ssss}{doy}{hour_letter}.{yy}d.gz"),
     "highrate": ("{long_id}_{S|R}_" + _START + "_15M_01S_MO.crx.gz", "{ssss}{doy}{hour_letter}{minute}.{yy}d.gz"),
-    "broadcast": ("BRDC00{IGS_R|WRD_R|WRD_S}_" + _START + "_01D_MN.rnx.gz",),
+    "broadcast": ("{BRDC00IGS_R|BRDC00WRD_R|BRDC00WRD_S|BRDM00DLR_S}_" + _START + "_01D_MN.rnx.gz",),
     "broadcast_gps": ("brdc{doy}0.{yy}n.gz",),
     "broadcast_glonass": ("brdc{doy}0.{yy}g.gz",),
     "multi_gnss": ("COD0MGXFIN_" + _START + "_01D_05M_ORB.SP3.gz",),
@@ -63,11 +63,13 @@ def _filed(files: Layout, folders: dict[str, str]) -> Layout:
     }
 
 
-def _igs_archive(url: str, folders: dict[str, str], early_folders: dict[str, str], tar: str) -> Archive:
+def _igs_archive(url: str, folders: dict[str, str], early_folders: dict[str, str], more: Layout) -> Archive:
     """An archive with the IGS's file names. A short-named ultra-rapid file lies with the day that its name gives."""
     early_folders = folders | early_folders
     early_folders["ultra_rapid"] = early_folders["ultra_rapid"].replace("{week}", "{next_week}")
-    return Archive(url, _filed(_FILES, folders) | {"highrate_tar": (tar,)}, _filed(_EARLY_FILES, early_folders))
+    layout = _filed(_FILES, folders)
+    layout |= {product: layout.get(product, ()) + paths for product, paths in more.items()}
+    return Archive(url, layout, _filed(_EARLY_FILES, early_folders))
 
 
 _BKG = _igs_archive(
@@ -81,7 +83,7 @@ _BKG = _igs_archive(
         **dict.fromkeys(_ORBITS + _SOLUTIONS, "IGS/products/{week}"),
     },
     dict.fromkeys(_ORBITS, "IGS/products/{|orbits/}{week}"),
-    "{IGS|EUREF}/highrate/" + _DAY + "/" + _DAY_TAR + ".gz",
+    {"highrate_tar": ("{IGS|EUREF}/highrate/" + _DAY + "/" + _DAY_TAR + ".gz",)},
 )
 
 _CDDIS = _igs_archive(
@@ -97,7 +99,8 @@ _CDDIS = _igs_archive(
         **dict.fromkeys(_ORBITS + _SOLUTIONS, "products/{week}"),
     },
     {},
-    "data/highrate/" + _DAY + "/" + _DAY_TAR,
+    {"highrate_tar": ("data/highrate/" + _DAY + "/" + _DAY_TAR,)}
+    | _filed(_FILES, {"broadcast": "data/daily/{year}/brdc"}),
 )
 
 _NOAA_DAY = "rinex/" + _DAY

@@ -1,5 +1,6 @@
 """`slipmend ingest`: brings a store up to date, and says what is new, missing and failed."""
 
+import itertools
 import json
 import sys
 import uuid
@@ -12,7 +13,7 @@ from slipmend.formats import catalogue, storage
 from slipmend.pipelines.ingest.plan import Plan, load_plan
 from slipmend.pipelines.ingest.schedule import make_tasks, stored_entries
 from slipmend.schemas.faults import InputError
-from slipmend.transforms.fetch.tasks import Outcome, Status, Task, now_ns
+from slipmend.transforms.fetch.tasks import PRODUCTS, Outcome, Status, Task, Want, now_ns
 
 DONE, SOME_FAILED = 0, 3
 
@@ -91,18 +92,17 @@ def _report(outcomes: list[Outcome], store: str) -> Iterator[str]:
 
 def _forecast(tasks: list[Task]) -> Iterator[str]:
     """What the store lacks, with each name that would be tried. No archive is asked."""
-    lacking = set()
+    listed: set[Want] = set()
     for task in tasks:
         for ladder in task.ladders:
-            listed = False
-            for choice in task.choices(ladder):
-                absent = [want for want in choice.wants(task.station) if not task.entries(want)]
-                if not absent:
-                    break
-                for want in (want for want in absent if want not in lacking):
-                    yield f"{'failing that, ' if listed else 'would fetch '}{want}"
-                    if choice.expected or not listed:
+            lacking = list(itertools.takewhile(task.lacks, task.choices(ladder)))
+            for choice in lacking:
+                is_shown = choice is lacking[0] or choice.expected
+                for want in choice.wants(task.station) if is_shown else ():
+                    if want not in listed and not task.entries(want):
+                        listed.add(want)
+                        yield f"{'would fetch' if choice is lacking[0] else 'failing that,'} {want}"
                         yield from (f"    {url}" for url in choice.names(want))
-                lacking.update(absent)
-                listed = True
-    yield "Nothing was fetched." if lacking else "The store lacks nothing."
+            if others := dict.fromkeys(PRODUCTS[choice.product].title for choice in lacking[1:] if not choice.expected):
+                yield f"failing that, {', then '.join(others)}"
+    yield "Nothing was fetched." if listed else "The store lacks nothing."

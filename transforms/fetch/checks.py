@@ -1,5 +1,6 @@
 """A download is read to its end, and must hold the station and period asked for, before it may enter the store."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,10 @@ from slipmend.formats.detect import DESCRIPTIONS, kind_of
 from slipmend.formats.noaa_coordinates import read_sheet
 from slipmend.formats.read import peek_observations, read_observations, read_orbits
 from slipmend.formats.sinex import read_sites
-from slipmend.formats.source import cut_off_notice, open_stream
+from slipmend.formats.source import cut_off_notice, open_source, open_stream
 from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS, iso
+from slipmend.schemas.time import SECOND_NS, START_NS, from_calendar, iso
 from slipmend.transforms.fetch.faults import LOGIN_CURE
 from slipmend.transforms.fetch.tasks import HOUR_NS, PRODUCTS, Want
 
@@ -20,6 +21,9 @@ from slipmend.transforms.fetch.tasks import HOUR_NS, PRODUCTS, Want
 MIN_ORBIT_SPAN_NS = 23 * HOUR_NS
 # Receivers tag an epoch up to some milliseconds before the whole second.
 TAG_SLACK_NS = SECOND_NS // 100
+# Some headers give the period's end in place of the last epoch, or give it in UTC.
+LAST_EPOCH_SLACK_NS = 60 * SECOND_NS
+_LAST_EPOCH = re.compile(rb"^ +(\d{4})" + rb" +(\d\d?)" * 4 + rb" .*TIME OF LAST OBS", re.MULTILINE)
 _ASK_AGAIN = "It was not stored; the next run asks again."
 _GZIP = b"\x1f\x8b"
 _TAIL_BYTES = 4096
@@ -40,14 +44,12 @@ class Content:
 
 def examine(path: str, want: Want, warn: Warn) -> Content:
     """Raises InputError for a file that may not enter."""
-    with open(path, "rb") as stream:
-        has_checksum = stream.read(2) == _GZIP
 
     def judge(notice: Notice) -> None:
         if notice.kind == "file_cut_off":
             raise InputError(f"{path}: it is cut off. {_ASK_AGAIN}")
         # Behind gzip's checksum a bad line is the station's own, and no later download will be better.
-        if notice.kind == "damaged_records" and not has_checksum:
+        if notice.kind == "damaged_records" and not _has_checksum(path):
             raise InputError(f"{notice.message} {_ASK_AGAIN}")
         warn(notice)
 
@@ -78,11 +80,25 @@ def _observations(path: str, want: Want, warn: Warn) -> Content:
         delta_enu_m = tuple(chunk.epochs.antenna_delta_enu_m[-1].tolist())
     time_ns = np.unique(np.concatenate(times_ns)) if satellites else np.empty(0, np.int64)
     first_ns, last_ns = _span(path, want, time_ns)
+    if not _has_checksum(path) and last_ns + LAST_EPOCH_SLACK_NS < _promised_last_ns(path):
+        warn(cut_off_notice(path))
     interval_s = float(np.median(np.diff(time_ns))) / SECOND_NS if len(time_ns) > 1 else 0.0
     station = marker if is_long_id(marker) else want.station
     return Content(
         first_ns, last_ns, station, round(interval_s, 2), len(satellites), receiver.approximate_e_m or (), delta_enu_m
     )
+
+
+def _has_checksum(path: str) -> bool:
+    with open(path, "rb") as stream:
+        return stream.read(len(_GZIP)) == _GZIP
+
+
+def _promised_last_ns(path: str) -> int:
+    """In a file with no checksum, only the header can tell of a cut between two epochs."""
+    with open_source(path) as source:
+        found = _LAST_EPOCH.search(source.head)
+    return int(from_calendar(*map(int, found.groups()))) if found else START_NS
 
 
 def _orbits(path: str, want: Want, warn: Warn) -> Content:

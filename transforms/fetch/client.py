@@ -40,9 +40,12 @@ class Client:
         self._manners = manners
         self._hosts: dict[str, _Host] = defaultdict(_Host)
         self._readers: dict[int, WebReader] = {}
+        self._closed = threading.Event()
 
     def close(self) -> None:
-        for reader in self._readers.values():
+        """Also ends the other threads' pauses and refuses their next requests, so that an interrupt is prompt."""
+        self._closed.set()
+        for reader in list(self._readers.values()):
             reader.close()
 
     def version(self, url: str, anonymous: bool, station: str) -> str | None:
@@ -82,7 +85,7 @@ class Client:
     def _retry(self, host: _Host, attempt: Callable[[], str]) -> str:
         tries = 0
         while True:
-            _wait_for(host)
+            self._wait_for(host)
             tries += 1
             try:
                 return attempt()
@@ -92,11 +95,14 @@ class Client:
                 if tries == self._manners.attempts:
                     raise PassingError(f"{error} (attempts: {tries}). The next run asks again.") from None
             # The random part keeps threads, and other users' hourly runs, from coming back in step.
-            time.sleep(min(MAX_PAUSE_S, self._manners.retry_pause_s * 2 ** (tries - 1) * random.uniform(1, 1.5)))
+            self._closed.wait(min(MAX_PAUSE_S, self._manners.retry_pause_s * 2 ** (tries - 1) * random.uniform(1, 1.5)))
 
-
-def _wait_for(host: _Host) -> None:
-    while (rest_s := host.quiet_until_s - time.monotonic()) > 0:
-        if rest_s > MAX_PAUSE_S:
-            raise FetchError(f"the server asked for a rest of over {MAX_PAUSE_S:.0f} s (Retry-After). Run again later.")
-        time.sleep(rest_s)
+    def _wait_for(self, host: _Host) -> None:
+        while (rest_s := host.quiet_until_s - time.monotonic()) > 0 and not self._closed.is_set():
+            if rest_s > MAX_PAUSE_S:
+                raise FetchError(
+                    f"the server asked for a rest of over {MAX_PAUSE_S:.0f} s (Retry-After). Run again later."
+                )
+            self._closed.wait(rest_s)
+        if self._closed.is_set():
+            raise FetchError("the run was stopped.")

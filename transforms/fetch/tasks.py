@@ -94,12 +94,13 @@ class Task:
     def entries(self, want: Want) -> list[Entry]:
         return self.held.get((want.product, want.start_ns), [])
 
-    def choices(self, ladder: Ladder) -> Iterator[Choice]:
+    def lacks(self, choice: Choice) -> bool:
+        return not all(map(self.entries, choice.wants(self.station)))
+
+    def choices(self, ladder: Ladder) -> list[Choice]:
         """The ladder, less a tar file whose members the store already has one by one."""
-        for choice in ladder:
-            members = [want for other in ladder if other.product == "highrate" for want in other.wants(self.station)]
-            if not (PRODUCTS[choice.product].is_tar and members and all(map(self.entries, members))):
-                yield choice
+        has_members = any(choice.product == "highrate" and not self.lacks(choice) for choice in ladder)
+        return [choice for choice in ladder if not (has_members and PRODUCTS[choice.product].is_tar)]
 
 
 Status = Literal["new", "replaced", "unchanged", "missing", "failed"]

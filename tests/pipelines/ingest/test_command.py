@@ -5,13 +5,18 @@ import sys
 import threading
 from datetime import timedelta
 
+import apache_beam as beam
 import pytest
 
 from slipmend.formats import catalogue, storage
 from slipmend.pipelines.ingest import command
 from slipmend.pipelines.ingest.lookup import Store
+from slipmend.pipelines.ingest.plan import load_plan
+from slipmend.pipelines.ingest.schedule import make_tasks
+from slipmend.pipelines.runner import beam_options, execute
 from slipmend.schemas.faults import InputError
-from slipmend.schemas.time import from_datetime
+from slipmend.schemas.time import DAY_NS, from_datetime
+from slipmend.transforms.fetch.transform import Fetch
 from support.archive import BRUX_E_M, DAY, LOGIN_PAGE, observations, packed, sinex, sp3
 from support.ingestion import ONLY_OBSERVATIONS, daily
 
@@ -164,6 +169,18 @@ def test_a_run_killed_in_mid_download_leaves_the_store_whole(ingestion, archive,
     assert len(ingestion.files()) == 4
     assert "4 new, 0 replaced, 4 unchanged" in ingestion.run(stations=STATIONS).out
     assert len(ingestion.files()) == 8
+
+
+def test_lanes_for_a_cluster_do_each_task_once(ingestion, archive):
+    archive.files = NETWORK
+    plan = load_plan(ingestion.plan(stations=STATIONS), NOON_NS + DAY_NS)
+    tasks = list(enumerate(make_tasks(plan, [], NOON_NS + DAY_NS)))
+    result = execute(
+        lambda pipeline: pipeline | beam.Create(tasks) | Fetch(plan.store, plan.manners, 3), beam_options([])
+    )
+    counters = result.metrics().query()["counters"]
+    assert [(counter.key.metric.name, counter.committed) for counter in counters] == [("files_new", 8)]
+    assert sorted(archive.downloads()) == sorted(NETWORK) and len(ingestion.files()) == 8
 
 
 def test_a_run_that_dies_between_file_and_entry_is_made_good(ingestion, archive):

@@ -29,6 +29,8 @@ FINAL = "IGS/products/2296/IGS0OPSFIN_20240090000_01D_15M_ORB.SP3.gz"
 SOLUTION = "IGS/products/2296/IGS0OPSSNX_20240090000_01D_01D_CRD.SNX.gz"
 BROADCAST = "IGS/BRDC/2024/009/brdc0090.24n.gz"
 GARBLED = observations().replace("> 2024 01 09 05", "> 2024 ?? 09 05")
+LAST_EPOCH = f"{'  2024     1     9    23     0    0.0000000     GPS':60}TIME OF LAST OBS\n"
+PROMISING = observations().replace("G    2 C1C", LAST_EPOCH + "G    2 C1C").encode()
 PASSWORD = "s3cr3t-pw"
 BASIC = "Basic " + base64.b64encode(f"ann:{PASSWORD}".encode()).decode()
 
@@ -47,6 +49,7 @@ BAD_FILES = {
     "gzip less its checksum": (daily(), GOOD[:-6], "cut off"),
     "cut .Z": (daily(), ncompress.compress(observations().encode())[:-12], "cut off"),
     "cut text": (daily(), observations().encode()[:-50], "cut off"),
+    "text cut between epochs": (daily(), PROMISING[: PROMISING.index(b"> 2024 01 09 20")], "cut off"),
     "garbled text": (daily(), GARBLED.encode(), "line"),
     "header only": (daily(), packed(observations(epochs=0)), "no records"),
     "other station": (daily(), packed(observations("ZIMM")), "'ZIMM', not BRUX"),
@@ -70,6 +73,11 @@ def test_a_bad_file_never_enters_and_stops_no_other(ingestion, archive, case):
     (message,) = [line for line in result.err.splitlines() if line.startswith("error")]
     assert f"{archive.url}/{path}" in message and cause in message
     assert list(ingestion.files()) == ["zimm0090.24d.gz"]
+
+
+def test_a_plain_file_that_keeps_its_headers_promise_enters(ingestion, archive):
+    archive.files[daily()] = PROMISING
+    assert "1 new" in ingestion.run().out
 
 
 def test_another_stations_sheet_is_refused(ingestion, archive):

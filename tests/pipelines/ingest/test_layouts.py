@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from slipmend.formats import catalogue, storage
-from slipmend.pipelines.ingest.command import ingest
+from slipmend.pipelines.ingest import command
 from slipmend.pipelines.ingest.lookup import Store
 from slipmend.schemas.time import from_datetime
 from support.archive import BRUX_E_M, DAY, coordinate_sheet, navigation, observations, packed, sinex, sp3
@@ -52,7 +52,7 @@ PRODUCTS = {
         "IGS/products/2296/IGS0OPSSNX_20240090000_01D_01D_CRD.SNX.gz": sinex(SITES),
     },
     ("cddis", ONE_DAY): {
-        "data/daily/2024/009/24p/BRDC00IGS_R_20240090000_01D_MN.rnx.gz": navigation(),
+        "data/daily/2024/brdc/BRDM00DLR_S_20240090000_01D_MN.rnx.gz": navigation(),
         "products/2296/IGS0OPSFIN_20240090000_01D_15M_ORB.SP3.gz": sp3(),
         "products/2294/IGS0OPSSNX_20233580000_07D_07D_SOL.SNX.gz": sinex(SITES, datetime(2023, 12, 27)),
     },
@@ -152,6 +152,16 @@ def test_a_packed_day_is_stored_as_its_members(ingestion, archive):
     assert [request.method for request in archive.requests] == ["GET", "HEAD"]
 
 
+def test_a_day_that_is_held_in_parts_is_not_fetched_again_when_packed(ingestion, archive, monkeypatch):
+    monkeypatch.setattr(command, "now_ns", lambda: int(from_datetime("2024-01-09T00:20")))
+    name = "BRUX00BEL_S_20240090000_15M_01S_MO.crx.gz"
+    archive.files[f"data/highrate/2024/009/24d/00/{name}"] = MEMBERS[f"../{name}"]
+    ingestion.run(**TAR_PLAN)
+    archive.files[TAR] = tar_of(MEMBERS)
+    assert "0 new, 0 replaced, 1 unchanged" in ingestion.run(**TAR_PLAN).out
+    assert TAR not in archive.downloads()
+
+
 @pytest.mark.parametrize("kept_bytes", [600, 1024])
 def test_a_cut_tar_file_is_refused(ingestion, archive, kept_bytes):
     archive.files[TAR] = tar_of(MEMBERS)[:kept_bytes]
@@ -187,5 +197,5 @@ def test_noaa_is_asked_without_credentials(tmp_path, monkeypatch):
         )
         patch.delenv("AWS_ACCESS_KEY_ID")
         patch.delenv("AWS_SECRET_ACCESS_KEY")
-        assert ingest(str(tmp_path / "plan.toml")) == 0
+        assert command.ingest(str(tmp_path / "plan.toml")) == 0
     assert [entry.source for entry in catalogue.read(str(tmp_path / "store"))] == [f"s3://noaa-cors-pds/{key}"]
