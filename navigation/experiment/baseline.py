@@ -1,0 +1,79 @@
+"""The run on untouched data, from which the experiment takes all that it holds to be true."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.experiment.course import Course
+from slipmend.navigation.experiment.subject import Subject, steps
+from slipmend.navigation.experiment.tracking import (
+    CleanArcs,
+    Scored,
+    Sound,
+    clean_arcs,
+    keys,
+    scored_signals,
+    sound_rows,
+)
+from slipmend.navigation.gnss.positioning.positioner import Positioner
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.inertial.blender import external_track
+from slipmend.schemas.faults import InputError, Warn
+from slipmend.schemas.positions import CODE, Positions, Trajectory
+from slipmend.schemas.screening import NO_DOUBT, Screened
+from slipmend.schemas.signals import system_of
+from slipmend.schemas.table import Array
+
+CUTOFF_DEG = 15.0  # the paper's
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    course: Course
+    scored: Scored
+    clean: CleanArcs
+    track: Positions  # the precise ones only, from GNSS alone
+
+
+def baseline_of(subject: Subject, sky: Sky, warn: Warn) -> Baseline:
+    vehicle, settings = subject.vehicle, subject.settings
+    scored = scored_signals(parcel.open().observations.signals for parcel, _ in subject.pieces)
+    sites = {name: station.site for name, station in subject.stations.items()}
+    positioner = None if vehicle.has_positions else Positioner(settings, vehicle.id, sites)
+    cutoff_rad = np.radians(max(CUTOFF_DEG, settings.elevation_mask_deg))
+    fixes, sound, eligible, tracks = [], [], [], []
+    for step in steps(subject, lambda records: records, ["joint"] if positioner else [], sky, warn):
+        fixes.append((step.screened.fixes.time_ns, step.screened.fixes.displacement_e_m))
+        sound.append(sound_rows(step.records.observations.signals, scored, sky))
+        eligible.append(_eligible(step.screened, scored, cutoff_rad))
+        if positioner:
+            tracks.append(positioner.step(step.repaired, step.references, sky, step.repaired_until_ns, warn))
+        else:
+            tracks.append(external_track(step.records.positions))
+    track = Trajectory.concat(tracks)
+    if vehicle.has_observations:
+        course = Course(*map(np.concatenate, zip(*fixes, strict=True)))
+    else:
+        course = Course(track.time_ns, np.diff(track.position_e_m, axis=0, prepend=np.nan))
+    if len(course.epochs_ns) < 2:
+        raise InputError("its files hold fewer than two GNSS epochs. Check them with `slipmend inspect`.")
+    clean = _clean(Sound.concat(sound), Sound.concat(eligible), course.epochs_ns)
+    track = track[(track.solution != CODE) & np.isfinite(track.position_e_m.sum(1))]
+    return Baseline(course, scored, clean, Positions.of(track.time_ns, position_e_m=track.position_e_m))
+
+
+def _eligible(screened: Screened, scored: Scored, cutoff_rad: float) -> Sound:
+    """The satellites above the cutoff that have an orbit.
+
+    One frequency has no geometry-free phase to show a slip, so there the screener's word must be taken.
+    """
+    ranges, tracked, epochs_ns = screened.ranges, screened.tracked, screened.fixes.time_ns
+    single = [system for system, signals in scored.items() if len(signals) == 1]
+    doubted = tracked[(tracked.doubt != NO_DOUBT) & np.isin(system_of(tracked.satellite), single)]
+    kept = np.isfinite(ranges.range_m) & (ranges.elevation_rad >= cutoff_rad)
+    kept &= ~np.isin(keys(ranges, epochs_ns), keys(doubted, epochs_ns))
+    return Sound.of(ranges.time_ns[kept], satellite=ranges.satellite[kept])
+
+
+def _clean(sound: Sound, eligible: Sound, epochs_ns: Array) -> CleanArcs:
+    return clean_arcs(sound[np.isin(keys(sound, epochs_ns), keys(eligible, epochs_ns))], epochs_ns)

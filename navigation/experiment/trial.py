@@ -1,0 +1,117 @@
+"""Gaps of one length: cut them, add slips at their ends, run the filters, and count."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from slipmend.navigation.experiment.baseline import Baseline
+from slipmend.navigation.experiment.course import Course
+from slipmend.navigation.experiment.scoring import planted_ns, score_gap
+from slipmend.navigation.experiment.subject import Subject, steps
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.simulation.damage import TAG_SLACK_NS, damage, draw_slips, plan_gaps
+from slipmend.schemas.elements import Records
+from slipmend.schemas.faults import ignore
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.positions import Positions
+from slipmend.schemas.slips import Slips
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS
+
+# The paper lets its filter settle for 100 s. A short recording cannot spare that.
+SETTLE_S, SETTLE_SHARE = 100.0, 0.3
+RUNS = 2  # the second with gaps and signal swapped, so that all of the drive is in a gap once
+LENGTH_TOLERANCE = 0.1  # Gaps end on epochs; one that comes out further from its length than this is not tried.
+
+Sums = dict[tuple[Any, ...], Counter[str]]
+
+
+def new_sums() -> Sums:
+    return defaultdict(Counter)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums, so that runs and vehicles add up."""
+
+    repair: Sums = field(default_factory=new_sums)  # by motion, method and gap
+    drift: Sums = field(default_factory=new_sums)  # by motion and gap
+    sensitivity: Sums = field(default_factory=new_sums)  # by gap and GNSS error
+
+    def add(self, other: "Tally") -> None:
+        for name, sums in vars(other).items():
+            for key, counts in sums.items():
+                getattr(self, name)[key].update(counts)
+
+
+def fits(course: Course, gap_s: float) -> bool:
+    interval_s = course.interval_ns / SECOND_NS
+    length_s = max(np.ceil((gap_s - TAG_SLACK_NS / SECOND_NS) / interval_s), 1) * interval_s
+    return bool(abs(length_s - gap_s) <= LENGTH_TOLERANCE * gap_s)
+
+
+def gaps_of(epochs_ns: Array, gap_s: float, run: int = 0) -> Array:
+    settle_s = min(SETTLE_S, SETTLE_SHARE * (epochs_ns[-1] - epochs_ns[0]) / SECOND_NS)
+    return plan_gaps(epochs_ns, [gap_s], settle_s=round(settle_s) + run * 2 * gap_s / RUNS)
+
+
+def methods_for(subject: Subject, baseline: Baseline) -> list[str]:
+    """The paper's method needs an INS and a wide lane."""
+    if not baseline.scored:
+        return []
+    has_pair = any(len(signals) == 2 for signals in baseline.scored.values())
+    return ["joint", "rounding"] if subject.vehicle.imu and has_pair else ["joint"]
+
+
+def try_gaps(subject: Subject, baseline: Baseline, gap_s: float, run: int, sky: Sky) -> Tally:
+    course, methods, tally = baseline.course, methods_for(subject, baseline), Tally()
+    gaps = gaps_of(course.epochs_ns, gap_s, run)
+    if not len(gaps):
+        return tally
+    vandal = _Vandal(gaps, seed=run)
+    reported, crossings = dict.fromkeys(methods, Slips.empty()), []
+    for step in steps(subject, vandal.alter, methods, sky, ignore):
+        reported = {method: Slips.concat([rows, step.slips[method]]) for method, rows in reported.items()}
+        crossings.append(step.inertial[np.isin(step.inertial.time_ns, gaps[:, 1])])
+    for method, rows in reported.items():
+        for before_ns, after_ns in gaps.tolist():
+            at_end = (slips.between(after_ns, after_ns + 1) for slips in (vandal.slips, rows))
+            counts = score_gap(baseline.clean.through(before_ns, after_ns), baseline.scored, *at_end)
+            tally.repair[course.motion(before_ns, after_ns), method, gap_s].update(counts)
+        for time_ns in planted_ns(baseline.clean, baseline.scored, gaps, rows):
+            tally.repair[course.motion(time_ns, time_ns), method, gap_s].update(planted=1)
+    _add_drift(tally.drift, Inertial.concat(crossings), course, gap_s)
+    return tally
+
+
+def outside(positions: Positions, gaps: Array) -> Positions:
+    """A position's true time may lie a little off its epoch's tag, and still be the gap's edge."""
+    began = np.searchsorted(gaps[:, 0] + TAG_SLACK_NS, positions.time_ns)
+    return positions[began == np.searchsorted(gaps[:, 1] - TAG_SLACK_NS, positions.time_ns, "right")]
+
+
+class _Vandal:
+    """Damages the pieces in turn, and remembers what it did."""
+
+    def __init__(self, gaps: Array, seed: int) -> None:
+        self._gaps, self._seed, self.slips = gaps, seed, Slips.empty()
+
+    def alter(self, records: Records) -> Records:
+        self.slips = Slips.concat([self.slips, draw_slips(records.observations, self._gaps, seed=self._seed)])
+        observations = damage(records.observations, self._gaps, self.slips)
+        return replace(records, observations=observations, positions=outside(records.positions, self._gaps))
+
+
+def _add_drift(sums: Sums, crossings: Inertial, course: Course, gap_s: float) -> None:
+    moved_e_m = course.moves_e_m(crossings.previous_ns, crossings.time_ns)
+    squares_m2 = {
+        "forward_error": ((crossings.delta_e_m - moved_e_m) ** 2).sum(1),
+        "forward_sigma": np.trace(crossings.dp_e_m2, axis1=1, axis2=2),
+        "two_sided_error": ((crossings.two_sided_delta_e_m - moved_e_m) ** 2).sum(1),
+        "two_sided_sigma": np.trace(crossings.two_sided_dp_e_m2, axis1=1, axis2=2),
+    }
+    for row in np.flatnonzero(np.isfinite(sum(squares_m2.values()))):
+        motion = course.motion(crossings.previous_ns[row], crossings.time_ns[row])
+        sums[motion, gap_s].update({name: values[row] for name, values in squares_m2.items()}, gaps=1)

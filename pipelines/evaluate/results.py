@@ -1,0 +1,120 @@
+"""`evaluation.json` and its page, from all the findings."""
+
+import importlib.metadata
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from slipmend.formats.output_folder import OutputFolder
+from slipmend.formats.report.evaluation import evaluation_html
+from slipmend.navigation.experiment.trial import Tally
+from slipmend.pipelines.evaluate.findings import Finding
+from slipmend.schemas.elements import Remarks
+from slipmend.schemas.faults import Notice
+from slipmend.schemas.settings import Settings
+
+EVALUATION = "evaluation.json"
+FORMAT_VERSION = 1
+
+# Table 4 of Colombo, Bhapkar and Evans (1999). By motion and gap: % wide lane, % L1 and L2, trials.
+PAPER = {
+    ("moving", 5): (99.7, 99.1, 2635),
+    ("moving", 10): (93.8, 93.4, 1314),
+    ("moving", 15): (84.8, 84.3, 868),
+    ("moving", 20): (67.2, 66.6, 638),
+    ("stationary", 5): (100.0, 99.9, 1534),
+    ("stationary", 10): (100.0, 99.9, 761),
+    ("stationary", 15): (100.0, 99.8, 506),
+    ("stationary", 20): (98.6, 98.4, 367),
+}
+
+
+@dataclass(frozen=True)
+class Results:
+    job: str
+    settings: Settings
+    gaps_s: tuple[float, ...]
+    notices: tuple[Notice, ...]
+    folder: OutputFolder
+    page: str
+
+    def finish(self, findings: Sequence[Finding]) -> None:
+        content = self.content(findings)
+        self.folder.write(self.page, {self.page: evaluation_html(content)})
+        self.folder.write_json(EVALUATION, content)
+
+    def content(self, findings: Sequence[Finding]) -> dict[str, Any]:
+        """The fleet's figures leave out every vehicle that failed, even if only in one trial."""
+        by_owner = defaultdict(list)
+        for finding in sorted(findings, key=lambda finding: (finding.id, finding.remarks.fault or "")):
+            by_owner[finding.kind, finding.id].append(finding)
+        entries: dict[str, dict[str, Any]] = {"vehicles": {}, "stations": {}}
+        fleet = Tally()
+        for (kind, name), parts in by_owner.items():
+            remarks, tally = sum((part.remarks for part in parts), Remarks()), Tally()
+            entry = entries[kind][name] = {"status": "failed" if remarks.fault else "ok", "error": remarks.fault}
+            entry["warnings"] = [asdict(notice) for notice in sorted(remarks.notices)]
+            if kind == "vehicles" and not remarks.fault:
+                for part in parts:
+                    tally.add(part.tally)
+                    entry |= part.details
+                entry |= _tables(tally)
+                fleet.add(tally)
+        return {
+            "format_version": FORMAT_VERSION,
+            "slipmend_version": importlib.metadata.version("slipmend"),
+            "job": self.job,
+            "settings": asdict(self.settings),
+            "gaps_s": list(self.gaps_s),
+            "warnings": [asdict(notice) for notice in sorted(set(self.notices))],
+            **_tables(fleet),
+            "paper": [
+                {"motion": motion, "gap_s": gap_s, "wide_lane_percent": wide, "correct_percent": both, "trials": trials}
+                for (motion, gap_s), (wide, both, trials) in PAPER.items()
+            ],
+            **entries,
+        }
+
+
+def _tables(tally: Tally) -> dict[str, list[dict[str, Any]]]:
+    return {
+        "repair": [
+            {"motion": motion, "method": method, "gap_s": gap_s, **_rates(counts)}
+            for (motion, method, gap_s), counts in sorted(tally.repair.items())
+            if counts["trials"] or counts["planted"]
+        ],
+        "drift": [
+            {"motion": motion, "gap_s": gap_s, "gaps": sums["gaps"]}
+            | {f"{name}_m": _root_mean(sums, name) for name in sums if name != "gaps"}
+            for (motion, gap_s), sums in sorted(tally.drift.items())
+        ],
+        "sensitivity": [
+            {"gap_s": gap_s, "gnss_error_m": error_m, "gaps": sums["gaps"], "sigma_m": _root_mean(sums, "trace")}
+            for (gap_s, error_m), sums in sorted(tally.sensitivity.items())
+        ],
+    }
+
+
+def _rates(counts: Counter[str]) -> dict[str, Any]:
+    def percent(part: int, whole: str) -> float | None:
+        return round(100 * part / counts[whole], 2) if counts[whole] else None
+
+    declined = counts["trials"] - counts["correct"] - counts["wrong"]
+    return {
+        "trials": counts["trials"],
+        "correct": counts["correct"],
+        "wrong": counts["wrong"],
+        "declined": declined,
+        "planted": counts["planted"],
+        "wide_lane_percent": percent(counts["wide_lane"], "wide_lane_trials"),
+        "correct_percent": percent(counts["correct"], "trials"),
+        "wrong_percent": percent(counts["wrong"], "trials"),
+        "declined_percent": percent(declined, "trials"),
+        "exact_percent": percent(counts["exact"], "satellites"),
+    }
+
+
+def _root_mean(sums: Counter[str], name: str) -> float:
+    return round(math.sqrt(max(sums[name], 0) / sums["gaps"]), 4)
