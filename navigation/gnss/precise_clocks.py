@@ -14,6 +14,7 @@ from slipmend.schemas.time import SECOND_NS
 BRIDGED_STEPS = 1.5  # A sample is often absent because the clock jumped, so it ends the run.
 LARGEST_OFFSET_S = 0.9  # SP3 writes 999999.999999 µs for an absent clock.
 JUMP_M = 10.0  # Clocks wander by decimetres between samples; a step this far from both its neighbours is a reset.
+JUMP_OVER_USUAL = 20.0  # Until May 2000, GPS clocks were made to wander by tens of metres.
 SAMPLE_SIGMA_M = 0.03
 PREDICTED_SIGMA_M = 1.0
 TREND_NS = 3600 * SECOND_NS  # Beyond a run's end the clock keeps its mean rate of this long.
@@ -35,7 +36,8 @@ def clock_layer(files: Sequence[OrbitFile]) -> Layer:
     )
     node_ns[place], table[place, 0] = time_ns, clock_s
     surprise_m = _surprise_m(time_ns, clock_s, run)
-    jumped = surprise_m > JUMP_M
+    usual_m = surprise_m[np.lexsort((surprise_m, run))][(first + last) // 2]
+    jumped = surprise_m > np.maximum(JUMP_M, JUMP_OVER_USUAL * usual_m[run])
     joins_files = np.diff(samples.file, append=-1) != 0  # Each file has its own datum.
     calm_m = np.where(jumped | joins_files, 0.0, surprise_m)
     wander_m = np.sqrt(np.bincount(run, calm_m**2) / (last - first))

@@ -13,6 +13,7 @@ from slipmend.formats.source import read_all
 from slipmend.navigation.gnss.sight import code_delay_m, sight
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S
+from slipmend.schemas.orbits import MESSAGES
 from slipmend.schemas.products import Products
 from slipmend.schemas.signals import BEIDOU, SPEED_OF_LIGHT_M_S, SYSTEMS, satellite_code, signal_code, system_of
 from slipmend.schemas.time import GPS_EPOCH_UNIX_NS, SECOND_NS, from_datetime
@@ -154,3 +155,33 @@ def test_beidous_group_delays_give_back_the_interface_documents_clocks():
 def test_a_first_guess_at_the_earths_centre_sees_every_satellite():
     seen = sight(sky_of(IGS), DAY_NS, 1, [[0, 0, 0], [0, 0, 6.36e6], [np.nan] * 3])
     assert seen.elevation_rad[0] == np.pi / 2 and np.isfinite(seen.azimuth_rad[1]) and np.isnan(seen.elevation_rad[2])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "emr08874.sp3", "gbm18432.sp3.Z", "grg21553.sp3", "Sta21114.sp3.gz",
+        "EMR0OPSULT_20232391800_02D_15M_ORB.SP3.gz", "NGA0OPSRAP_20251850000_01D_15M_ORB.SP3.gz",
+    ],
+)  # fmt: skip
+def test_no_sound_sample_of_a_real_sp3_file_is_thrown_away(name):
+    samples = orbits(f"formats/{name}").orbits
+    states = sky_of(f"formats/{name}").states(samples.time_ns, samples.satellite)
+    present = np.isfinite(samples.position_e_m[:, 0])
+    assert (np.linalg.norm(states.position_e_m - samples.position_e_m, axis=1)[present] < 3.3).all()  # the antenna
+    assert np.isfinite(states.clock_s[np.isfinite(samples.clock_s) & present]).mean() > 0.99
+
+
+def test_modern_messages_give_the_orbits_of_the_older_ones():
+    file = orbits("formats/178a_rnx.nav")
+    modern = np.isin(file.kepler.message, [MESSAGES.index(name) for name in ("CNAV", "CNV1", "CNV2", "CNV3", "FNAV")])
+    records = file.kepler[modern]
+    new, old = (
+        Sky(Products((replace(file, kepler=file.kepler[rows]),))).states(
+            records.time_ns + 600 * SECOND_NS, records.satellite
+        )
+        for rows in (modern, ~modern)
+    )
+    apart_m = np.linalg.norm(new.position_e_m - old.position_e_m, axis=1)
+    assert np.isfinite(apart_m).sum() > 10 and np.nanmax(apart_m) < 5

@@ -1,0 +1,58 @@
+"""The processor time of each model, a row at a time and against the range model; and that of the simulator."""
+
+import time
+from collections.abc import Callable
+
+from slipmend.navigation.gnss import antennas, tides, troposphere, windup
+from slipmend.navigation.gnss.sight import sight
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.inertial.grades import GRADES
+from slipmend.navigation.simulation.imu import simulate_imu
+from slipmend.navigation.simulation.receiver import simulate_observations
+from slipmend.navigation.simulation.van import simulate_van
+from slipmend.navigation.simulation.world import simulate_world
+from slipmend.schemas.products import Products
+
+DURATION_S = 5 * 3600
+ROWS = 100_000
+
+
+def cpu_s(work: Callable[[], object]) -> float:
+    """The better of two runs: the first may have to compile."""
+    spans_s = []
+    for _ in range(2):
+        start_s = time.process_time()
+        work()
+        spans_s.append(time.process_time() - start_s)
+    return min(spans_s)
+
+
+def main() -> None:
+    world = simulate_world(DURATION_S)
+    van, constellation = simulate_van(world), world.constellation
+    rows = simulate_observations(world, van).signals[: 2 * ROWS : 2]
+    time_ns, satellite, signal = rows.time_ns, rows.satellite, rows.signal
+    place_e_m = van.track(time_ns).position_e_m
+    sky, broadcast = Sky(constellation.products), Sky(Products((constellation.broadcast,)))
+    seen = sight(sky, time_ns, satellite, place_e_m)
+    angles_rad = seen.elevation_rad, seen.azimuth_rad
+    models: dict[str, Callable[[], object]] = {
+        "range, precise orbits": lambda: sight(sky, time_ns, satellite, place_e_m),
+        "range, broadcast orbits": lambda: sight(broadcast, time_ns, satellite, place_e_m),
+        "troposphere": lambda: troposphere.slant_delay_m(time_ns, place_e_m, seen.elevation_rad),
+        "wind-up": lambda: windup.windup_cycles(time_ns, seen.satellite_e_m, place_e_m),
+        "receiver antenna": lambda: antennas.receiver_correction_m(
+            constellation.antennas[-1], satellite, signal, *angles_rad
+        ),
+        "satellite antenna": lambda: antennas.satellite_correction_m(sky, time_ns, satellite, signal, seen),
+        "solid tide": lambda: tides.tide_e_m(time_ns, place_e_m),
+    }
+    spans_s = {name: cpu_s(work) for name, work in models.items()}
+    for name, span_s in spans_s.items():
+        print(f"{name:24}{1e6 * span_s / ROWS:6.2f} µs a row{span_s / spans_s['range, precise orbits']:6.1f} ×")
+    print(f"5 h of observations at 1 Hz {cpu_s(lambda: simulate_observations(world, van)):.1f} s")
+    print(f"5 h of IMU at 100 Hz {cpu_s(lambda: simulate_imu(world, van, GRADES['consumer'])):.1f} s")
+
+
+if __name__ == "__main__":
+    main()
