@@ -3,6 +3,7 @@
 import argparse
 import importlib.metadata
 import json
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from slipmend.schemas.faults import InputError, Notice
 DONE, FAULT, SOME_FAILED, INTERRUPTED = 0, 2, 3, 130
 
 _SETTINGS = ("method", "systems", "use_imu", "rate_hz", "outputs", "exports")
+_ONLY_BUILT = "The job graph is built. This launch does not run it."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         console.set_up_logging(arguments.verbose)
         return _COMMANDS[arguments.command](arguments, beam_words)
     except InputError as error:
+        logging.getLogger("slipmend").debug("The fault's traceback", exc_info=True)
         console.complain(f"error: {error}")
         return FAULT
     except KeyboardInterrupt:
@@ -53,7 +56,7 @@ def _run(arguments: argparse.Namespace, beam_words: list[str]) -> int:
 
         summary = run_job(job, arguments.out, options, arguments.workers)
     if summary is None:
-        print("The job graph is built. This launch does not run it.")
+        print(_ONLY_BUILT)
         return DONE
     if not arguments.follow:
         console.print_troubles(summary)
@@ -66,6 +69,9 @@ def _demo(arguments: argparse.Namespace, beam_words: list[str]) -> int:
     from slipmend.pipelines.demo import run_demo
 
     summary, comparison = run_demo(arguments.out, options)
+    if summary is None:
+        print(_ONLY_BUILT)
+        return DONE
     console.print_troubles(summary)
     print(comparison)
     return _status(summary)

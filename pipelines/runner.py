@@ -54,6 +54,8 @@ def beam_options(words: list[str], own_options: tuple[str, ...] = ()) -> Pipelin
             word = unknown[0].split("=")[0]
             hint = suggestion(word, [*own_options, *checker._option_string_actions])
             raise InputError(f"unknown option `{word}`. {hint if hint.endswith('?') else 'See --help.'}")
+    if not is_in_process(PipelineOptions(words)):
+        _pipeline(PipelineOptions(words))  # An unknown runner or a missing option is found before anything is written.
     return PipelineOptions(words)
 
 
@@ -65,15 +67,20 @@ def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) 
     """Builds a pipeline, runs it to its end, and returns Beam's result."""
     with tempfile.TemporaryDirectory(prefix="slipmend-") as folder:
         options = _with_package(options, folder)
-        try:
-            pipeline = beam.Pipeline(runner=_in_process_runner(options), options=options)
-        except (ValueError, ImportError) as error:
-            cure = "For Dataflow, install the extra: pip install '.[dataflow]'." if _is_dataflow(options) else ""
-            raise InputError(f"Beam's options: {' '.join(str(error).split())} {cure}".strip()) from error
+        pipeline = _pipeline(options)
         build(pipeline)
-        result = pipeline.run() if not is_in_process(options) else pipeline.runner.run_pipeline(pipeline, options)
-        if not only_submits(options):
-            result.wait_until_finish()
+        try:
+            result = pipeline.runner.run_pipeline(pipeline, options) if is_in_process(options) else pipeline.run()
+            if not only_submits(options):
+                result.wait_until_finish()
+        except InputError as error:
+            raise InputError(str(error).split(" [while running")[0]) from error
+        except Exception as error:
+            if is_in_process(options):
+                raise
+            cause = (str(error).strip().splitlines() or [repr(error)])[-1][:600]
+            cure = "Check the runner's options and its log; --verbose shows more."
+            raise InputError(f"{options.view_as(StandardOptions).runner} failed: {cause}. {cure}") from error
         return result
 
 
@@ -84,6 +91,14 @@ def is_dry_run(options: PipelineOptions) -> bool:
 def only_submits(options: PipelineOptions) -> bool:
     """Whether the launcher merely describes the job: a dry run, or a template's launch."""
     return is_dry_run(options) or (_is_dataflow(options) and bool(options.get_all_options().get("template_location")))
+
+
+def _pipeline(options: PipelineOptions) -> beam.Pipeline:
+    try:
+        return beam.Pipeline(runner=_in_process_runner(options), options=options)
+    except (ValueError, ImportError) as error:
+        cure = "For Dataflow, install the extra: pip install '.[dataflow]'." if isinstance(error, ImportError) else ""
+        raise InputError(f"Beam's options: {' '.join(str(error).split())} {cure}".strip()) from error
 
 
 def _runner_name(options: PipelineOptions) -> str:

@@ -1,0 +1,114 @@
+"""Real jobs with one thing wrong: the same repairs as from the clean files, or an error that names the cause."""
+
+import gzip
+import shutil
+
+import pytest
+
+from slipmend.pipelines import api
+from support.data import shared
+from support.jobs import copy_job, edit, split_rinex, summary, table, verdicts
+
+LOGIN_PAGE = b"<!DOCTYPE html><html><body><form>Please log in</form></body></html>"
+
+
+@pytest.fixture
+def job(gapped, tmp_path):
+    shutil.copytree(gapped[0].parent, tmp_path / "in", ignore=shutil.ignore_patterns("out"))
+    return tmp_path / "in/job.toml"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        (
+            "orbits.nav.gz",
+            "walk/orbits.nav.gz",
+            ["orbits.nav.gz", "the orbits cover 2025-", "runs from 2021-09-22T06:30"],
+        ),
+        ("base.rnx.gz", "walk/rover.rnx.gz", ["base.rnx.gz", "3034 runs from 2025-", "runs from 2021-09-22T06:30"]),
+        ("orbits.nav.gz", "walk/rover.rnx.gz", ["orbits.nav.gz", "observation"]),
+        ("base.rnx.gz", LOGIN_PAGE, ["base.rnx.gz", "HTML"]),
+        ("orbits.nav.gz", None, ["orbits.nav.gz", "no such file", "`orbits`"]),
+        ("base.rnx.gz", None, ["base.rnx.gz", "no such file"]),
+    ],
+)
+def test_a_bad_shared_input_stops_the_job_before_any_writing(command, job, tmp_path, name, content, words):
+    (job.parent / name).unlink()
+    if content:
+        (job.parent / name).write_bytes(content if isinstance(content, bytes) else shared(content).read_bytes())
+    status, out, err = command("run", job, "--out", tmp_path / "out")
+    assert (status, out, err.count("\n")) == (2, "", 1) and all(word in err for word in words), err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('accel_unit = "g"', 'accel_unit = "m/s2"', ["imu.csv.gz", "accel_unit"]),
+        ('gyro_unit = "deg/s"', 'gyro_unit = "rad/s"', ["imu.csv.gz", "gyro_unit"]),
+        ("grade =", "time_offset_s = -18\ngrade =", ["imu.csv.gz", "18"]),
+        ("imu.csv.gz", "lost.csv", ["lost.csv", "no such file", "imu.files"]),
+    ],
+)
+def test_a_wrong_imu_key_fails_the_vehicle(command, job, tmp_path, old, new, words):
+    edit(job, old, new)
+    status, _, err = command("run", job, "--out", tmp_path / "out")
+    entry = summary(tmp_path / "out")["vehicles"]["van"]
+    assert (status, entry["status"], err.count("error:")) == (3, "failed", 1)
+    assert all(word in entry["error"] for word in words) and entry["error"] in err, err
+    assert len(table(tmp_path / "out", "slips")) == 0
+
+
+def test_files_that_overlap_and_are_out_of_order_make_one_stream(gapped, job, tmp_path):
+    header, epochs = split_rinex(job.parent / "rover.rnx.gz")
+    for name, part in {"a": epochs[150:], "b": epochs[:80], "c": epochs[70:151]}.items():
+        (job.parent / f"{name}.obs").write_bytes(header + b"".join(part))
+    header, *rows = gzip.decompress((job.parent / "imu.csv.gz").read_bytes()).splitlines(True)
+    for name, part in {"a": rows[15000:], "b": rows[:15100]}.items():
+        (job.parent / f"{name}.imu").write_bytes(header + b"".join(part))
+    edit(job, "rover.rnx.gz", "*.obs")
+    edit(job, "imu.csv.gz", "*.imu")
+    api.run(job, tmp_path / "out")
+    assert verdicts(tmp_path / "out") == verdicts(gapped[1])
+    assert sorted(path.stem for path in (tmp_path / "out/rinex/van").iterdir()) == ["a", "b", "c"]
+
+
+def test_a_file_cut_off_in_mid_record_keeps_its_whole_epochs(command, job, tmp_path):
+    header, epochs = split_rinex(job.parent / "rover.rnx.gz")
+    (job.parent / "rover.rnx.gz").write_bytes(header + b"".join(epochs[:150]) + epochs[150][:333])
+    status, _, err = command("run", job, "--out", tmp_path / "out")
+    entry = summary(tmp_path / "out")["vehicles"]["van"]
+    assert (status, entry["epochs"]) == (0, 150) and "rover.rnx.gz" in err
+    assert "file_cut_off" in [warning["kind"] for warning in entry["warnings"]]
+
+
+def test_a_headers_position_is_never_taken_for_a_references(command, job, tmp_path):
+    edit(job, "position_ecef_m", "# position_ecef_m")
+    status, _, err = command("run", job, "--out", tmp_path / "out", "--no-imu")
+    station = table(tmp_path / "out", "stations").to_pylist()[0]
+    assert status == 0 and "surveyed alone" in err and station["surveyed"] and station["sigma_up_m"] > 0.05
+
+
+def test_an_antenna_that_the_antex_file_lacks_is_a_warning(command, tmp_path):
+    job = copy_job("atlantic", tmp_path)
+    (tmp_path / "antennas.atx").write_bytes(shared("europe/antennas.atx").read_bytes())
+    status, _, err = command("run", job, "--out", tmp_path / "out", "--outputs", "trajectory")
+    assert status == 0 and "antenna" in err and len(table(tmp_path / "out", "trajectory")) > 2800
+
+
+def test_a_raw_log_gives_the_repairs_of_its_rinex(tmp_path):
+    job = copy_job("walk", tmp_path)
+    api.run(job, tmp_path / "rinex", outputs="slips")
+    edit(job, "rover.rnx.gz", "rover.ubx.gz")
+    assert api.run(job, tmp_path / "raw", outputs="slips,rinex")["vehicles"]["walker"]["epochs"] == 536
+    assert api.inspect(tmp_path / "raw/rinex/walker/rover.rnx")["epochs"] == 536
+
+    def repairs(out):  # The converter renames tracking modes, so signals go by their bands.
+        rows = (row for row in verdicts(out) if row["status"] != "reset")
+        return {(row["time"], row["satellite"], row["signal"][:2]): row["cycles"] for row in rows}
+
+    from_rinex, from_raw = repairs(tmp_path / "rinex"), repairs(tmp_path / "raw")
+    both = from_rinex.keys() & from_raw.keys()
+    assert len(both) >= 0.9 * len(from_rinex) > 0
+    assert {key: from_raw[key] for key in both} == {key: from_rinex[key] for key in both}
