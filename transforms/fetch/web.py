@@ -63,10 +63,14 @@ class WebReader:
                 try:
                     yield response
                 finally:
-                    if method == "HEAD" or (
-                        not response.ok and (response.raw.length_remaining or 0) in range(1, _CHUNK_BYTES)
+                    # A reply left unread costs the connection, and most replies are short ones that say 404.
+                    unread_bytes = response.raw.length_remaining
+                    if (
+                        (method == "HEAD" or not response.ok)
+                        and unread_bytes is not None
+                        and unread_bytes < _CHUNK_BYTES
                     ):
-                        response.raw.drain_conn()  # Else the connection is dropped, and most replies are 404s.
+                        response.raw.drain_conn()
         except requests.exceptions.SSLError:
             raise FetchError(
                 "no trusted TLS connection could be made. For a private certificate, set REQUESTS_CA_BUNDLE."
