@@ -16,7 +16,6 @@ class Stances(Table):
 
     position_e_m: Array = column(np.float64, 3)
     sigma_m: Array = column(np.float32)
-    windup_cycles: Array = column(np.float32, fill=0.0)  # since the previous epoch, as the phases show it
     interval_s: Array = column(np.float32)  # the usual step between epochs at this time
     clock_jump_s: Array = column(np.float32, fill=0.0)  # its size, where the data left open whether sampling moved too
 
@@ -31,7 +30,6 @@ class Ranges(Table):
     gradient_e: Array = column(np.float32, 3)  # of the range, as the antenna moves: about minus the line of sight
     rate_m_s: Array = column(np.float32)
     elevation_rad: Array = column(np.float32)
-    noise_m: Array = column(np.float32)  # of the range's change in one usual step, as the last epochs show it
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slipmend.navigation.slips.sides import Sides
 from slipmend.schemas.kernel import kernel
 from slipmend.schemas.table import Array
 
@@ -45,24 +46,24 @@ class Bridge:
     noise_factor: Array
 
 
-def bridge_trends(time_s: Array, first_after: int, series_m: Array, variances_m2: Array) -> Bridge:
+def bridge_trends(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:
     """For geometry-free phases. The series are columns; NaN is missing."""
     factor, level_walk, rate_walk = _TRENDS
-    step_s, model = np.diff(time_s)[:, None], np.zeros((len(time_s), 5, len(factor)))
+    step_s, model = np.diff(sides.time_s)[:, None], np.zeros((len(sides.time_s), 5, len(factor)))
     model[0, 2], model[0, 4] = UNKNOWN_LEVEL_M2, RATE_SIGMA_M_S**2
     model[1:, 0], model[1:, 1], model[1:, 4] = 1.0, step_s, rate_walk**2 * step_s
     model[1:, 3] = model[1:, 4] * (step_s / 2)
     model[1:, 2] = level_walk**2 * step_s + model[1:, 4] * (step_s**2 / 3)
-    return _bridge(model, factor, _TREND_PRIOR, first_after, series_m, variances_m2)
+    return _bridge(model, factor, _TREND_PRIOR, sides.first_after, series_m, variances_m2)
 
 
-def bridge_multipath(time_s: Array, first_after: int, series_m: Array, variances_m2: Array) -> Bridge:
+def bridge_multipath(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:
     """For code less phase."""
     factor, sigma_m, correlation_s = _MULTIPATHS
-    kept, model = np.exp(-np.diff(time_s)[:, None] / correlation_s), np.zeros((len(time_s), 5, len(factor)))
+    kept, model = np.exp(-np.diff(sides.time_s)[:, None] / correlation_s), np.zeros((len(sides.time_s), 5, len(factor)))
     model[0, 2], model[0, 3:] = UNKNOWN_LEVEL_M2 + sigma_m**2, UNKNOWN_LEVEL_M2
     model[1:, 0], model[1:, 1], model[1:, 2] = kept, 1 - kept, sigma_m**2 * (1 - kept**2)
-    return _bridge(model, factor, _MULTIPATH_PRIOR, first_after, series_m, variances_m2)
+    return _bridge(model, factor, _MULTIPATH_PRIOR, sides.first_after, series_m, variances_m2)
 
 
 def _bridge(

@@ -26,10 +26,8 @@ MAX_DISPLACEMENT_SIGMA_M = 1.0
 class Findings:
     doubt: Array  # a row a signal
     gap_s: Array
-    noise_m: Array  # a row a range
     displacement_e_m: Array  # a row an epoch
     covariance_e_m2: Array
-    windup_cycles: Array
 
 
 class Detector:
@@ -75,7 +73,7 @@ class Detector:
             ]
         )
         unbroken = np.flatnonzero((cause == NO_DOUBT) & np.isfinite(steps[:, 0]))
-        fits, jumped, noise_m = self._test(
+        fits, jumped = self._test(
             layout, stances, ranges, step_s, range_of_row[unbroken], steps.take(unbroken, 0), chains.slots[unbroken]
         )
         cause[unbroken[jumped[range_of_row[unbroken]]]] = slips.JUMP
@@ -89,7 +87,7 @@ class Detector:
         covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
         fits[~(checked & (np.einsum("nii->n", covariance) < MAX_DISPLACEMENT_SIGMA_M**2)), : kernels.CLOCK] = np.nan
         covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
-        return Findings(doubt, gap_s, noise_m, fits[:, :3], covariance, fits[:, kernels.WINDUP])
+        return Findings(doubt, gap_s, fits[:, :3], covariance)
 
     def _test(
         self,
@@ -100,8 +98,8 @@ class Detector:
         range_of_step: Array,
         steps: Array,
         slots: Array,
-    ) -> tuple[Array, Array, Array]:
-        """Each epoch's fit, and for each range whether it jumped and how noisy it has been."""
+    ) -> tuple[Array, Array]:
+        """Each epoch's fit, and for each range whether it jumped."""
         chains = Chains(self._satellites, ranges.satellite)
         model_m = ranges.range_m - ranges.clock_m
         moved_e_m = np.diff(stances.position_e_m, axis=0, prepend=self._position_e_m[None]).take(layout.epoch, 0)
@@ -117,7 +115,7 @@ class Detector:
         epoch_starts = layout.epoch_starts(tested)
         most = np.diff(epoch_starts).max()
         fits = np.zeros((len(step_s), kernels.FIT_COLUMNS))
-        jumped, noise_m = np.zeros(len(tested), bool), np.zeros(len(tested))
+        jumped = np.zeros(len(tested), bool)
         kernels.find_jumps(
             np.column_stack([step_s, stances.sigma_m, layout.time_ns / SECOND_NS]),
             epoch_starts,
@@ -135,8 +133,7 @@ class Detector:
             np.zeros(most),
             fits,
             jumped,
-            noise_m,
         )
-        all_jumped, all_noise_m = np.zeros(len(ranges), bool), np.full(len(ranges), np.nan, np.float32)
-        all_jumped[tested], all_noise_m[tested] = jumped, noise_m
-        return fits, all_jumped, all_noise_m
+        all_jumped = np.zeros(len(ranges), bool)
+        all_jumped[tested] = jumped
+        return fits, all_jumped

@@ -34,7 +34,6 @@ class Priors:
 class Floats:
     cycles: Array
     covariance: Array
-    windup_link: Array  # the covariance of the wind-up's error with each float
 
 
 def float_slips(changes: Changes, priors: Priors) -> Floats:
@@ -60,7 +59,6 @@ def float_slips(changes: Changes, priors: Priors) -> Floats:
     return Floats(
         changes.phase_m / changes.wavelength_m - in_cycles @ (mean + correction),
         in_cycles @ covariance @ in_cycles.T + np.diag(changes.phase_variance_m2 / changes.wavelength_m**2),
-        in_cycles @ covariance[WINDUP],
     )
 
 
@@ -77,9 +75,12 @@ def _designs(changes: Changes) -> tuple[Array, Array]:
 
 
 def _prior(changes: Changes, priors: Priors) -> tuple[Array, Array]:
-    mean = np.concatenate([priors.guess_e_m, [0, 0, priors.windup_cycles], changes.ionosphere_m, priors.clocks_m])
+    mean = np.concatenate(
+        [priors.guess_e_m, [0, 0, priors.windup_cycles + changes.windup_cycles], changes.ionosphere_m, priors.clocks_m]
+    )
     sigmas = np.array([FREE_SIGMA_M] * 4 + [CODE_CLOCK_SIGMA_M, priors.windup_sigma_cycles])
     covariance = np.diag(np.concatenate([sigmas**2, changes.ionosphere_variance_m2, changes.range_variance_m2]))
+    covariance[WINDUP, WINDUP] += changes.windup_variance
     ranges = slice(SHARED + len(changes.satellite), None)
     covariance[ranges, ranges] += priors.clocks_covariance_m2
     if priors.move:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slipmend.navigation.slips import noise
 from slipmend.navigation.slips.memory import track_key
 from slipmend.schemas.screening import Screened
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
@@ -56,12 +57,21 @@ class Grid:
         repairs = np.append(marks.cycles, 0)[self.row].cumsum(0)
         self.phase_m = (np.append(cycles, np.nan)[self.row] - repairs) * wavelength_m
         self.code_m = np.append(tracked.code_m, np.nan)[self.row]
-        self.cn0_dbhz = np.append(tracked.cn0_dbhz, np.float32(np.nan))[self.row]
+        elevation_rad = np.append(ranges.elevation_rad, np.float32(np.nan))[self._range_row[:, self.slot]]
+        self.weakness = noise.weakness(np.append(tracked.cn0_dbhz, np.float32(np.nan))[self.row], elevation_rad)
+        self.clock_m = SPEED_OF_LIGHT_M_S * np.nan_to_num(screened.fixes.clock_s)
+        self._model_m = np.append(ranges.range_m - ranges.clock_m, np.nan)[self._range_row] + self.clock_m[:, None]
         self.pending = status == PENDING
         self.broken = self.pending | (status == RESET)
 
     def range_rows(self, epoch: int, tracks: Array) -> Array:
         return self._range_row[epoch, self.slot[tracks]]
+
+    def misfits_m(self, epochs: Array, tracks: Array, range_m: Array) -> tuple[Array, Array]:
+        """These ranges less the model's, and the model's gradients; the first is NaN where there is no model."""
+        slots = self.slot[tracks]
+        gradient_e = self.screened.ranges.gradient_e.take(self._range_row[epochs][:, slots], 0)
+        return range_m - self._model_m[epochs][:, slots], np.nan_to_num(gradient_e, copy=False)
 
     def frequency_hz(self, epoch: int, tracks: Array) -> Array:
         return self.screened.tracked.frequency_hz[self.row[epoch, tracks]]

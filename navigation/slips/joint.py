@@ -1,7 +1,5 @@
 """The default method: all satellites and frequencies in one integer least-squares problem."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from slipmend.navigation.slips import motion
@@ -11,7 +9,6 @@ from slipmend.navigation.slips.grid import Span
 from slipmend.navigation.slips.references import satellite_clocks
 from slipmend.navigation.slips.scene import Answer, Scene, equation_6
 from slipmend.navigation.slips.validation import Verdict, validate
-from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 
 # Over a shorter gap, the satellites' clocks wander less than a station's own noise.
 MIN_REFERENCE_GAP_S = 2.0
@@ -19,10 +16,7 @@ MIN_REFERENCE_GAP_S = 2.0
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:
     grid, steps = scene.grid, scene.steps_across(span)
-    changes = measure(grid, span, np.cumsum(scene.steps.windup_cycles), scene.reach_ns)
-    clock_s = grid.screened.fixes.clock_s
-    clock_m = np.nan_to_num(SPEED_OF_LIGHT_M_S * (clock_s[span.after] - clock_s[span.before]))
-    changes = replace(changes, phase_m=changes.phase_m - clock_m, code_m=changes.code_m - clock_m)
+    changes = measure(grid, span, np.cumsum(scene.steps.windup_cycles), scene.stationary, scene.reach_ns)
 
     stations = scene.stations_across(span) if changes.gap_s >= MIN_REFERENCE_GAP_S else []
     clocks_m, clocks_covariance_m2, used_reference = satellite_clocks(changes, stations)
@@ -32,8 +26,6 @@ def repair_jointly(scene: Scene, span: Span) -> Answer:
     priors = Priors(move, guess_e_m, *motion.windup(steps), clocks_m, clocks_covariance_m2)
 
     floats, verdict = _solve(changes, priors, span)
-    if len(steps) == 1 and not steps.gyros[0]:  # Later breaks read the ionosphere's trend across this one.
-        steps.windup_cycles[0] = _windup_cycles(floats, verdict, priors)
     return Answer(
         verdict,
         np.sqrt(equation_6(changes.gradient_e, move))[changes.owner],
@@ -45,10 +37,3 @@ def repair_jointly(scene: Scene, span: Span) -> Answer:
 def _solve(changes: Changes, priors: Priors, span: Span) -> tuple[Floats, Verdict]:
     floats = float_slips(changes, priors)
     return floats, validate(floats.cycles, floats.covariance, span.unbroken, changes.owner)
-
-
-def _windup_cycles(floats: Floats, verdict: Verdict, priors: Priors) -> float:
-    """The antenna's turn as the accepted integers show it."""
-    accepted = verdict.accepted
-    pull = (verdict.float_cycles - verdict.cycles)[accepted] / verdict.sigma_cycles[accepted] ** 2
-    return priors.windup_cycles + floats.windup_link[accepted] @ pull

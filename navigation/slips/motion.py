@@ -10,7 +10,7 @@ from slipmend.schemas.table import Array, Table, column
 from slipmend.schemas.time import SECOND_NS
 
 # A station's antenna moves by tides and sway alone, and never turns.
-STILL_SIGMA_M, STILL_WINDUP_CYCLES = 0.002, 0.01
+STILL_SIGMA_M = 0.002
 # Gyros miss the wind-up that tilt causes.
 TILT_WINDUP_CYCLES = 0.02
 # With no gyros: how fast a vehicle turns, and the most that is expected of it in any gap.
@@ -25,9 +25,8 @@ class Steps(Table):
     forward_dp_e_m2: Array = column(np.float64, 3, 3)
     best_e_m: Array = column(np.float64, 3)
     best_dp_e_m2: Array = column(np.float64, 3, 3)
-    windup_cycles: Array = column(np.float64)  # a repair may write its own estimate here
+    windup_cycles: Array = column(np.float64, fill=0.0)  # from the gyros
     windup_sigma_cycles: Array = column(np.float64)
-    gyros: Array = column(bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +40,11 @@ def steps_of(screened: Screened, inertial: Inertial, previous_ns: int, stationar
     """`previous_ns` is the epoch before the first of `screened`."""
     time_ns = screened.fixes.time_ns
     if stationary:
-        return Steps.of(time_ns, windup_cycles=0.0, windup_sigma_cycles=STILL_WINDUP_CYCLES, gyros=True)
+        return Steps.of(time_ns, windup_sigma_cycles=0.0)
     step_s = np.diff(time_ns, prepend=previous_ns) / SECOND_NS
     blind_cycles = np.minimum(TURN_RATE_CYCLES_S * step_s, MAX_TURN_CYCLES)
     if not len(inertial):
-        return Steps.of(time_ns, windup_cycles=screened.stances.windup_cycles, windup_sigma_cycles=blind_cycles)
+        return Steps.of(time_ns, windup_sigma_cycles=blind_cycles)
     row = np.searchsorted(inertial.time_ns, time_ns)
     row[np.append(inertial.time_ns, 0)[row] != time_ns] = len(inertial)
     ins = Inertial.concat([inertial, Inertial.of([0])])[row]
@@ -59,9 +58,8 @@ def steps_of(screened: Screened, inertial: Inertial, previous_ns: int, stationar
         forward_dp_e_m2=ins.dp_e_m2,
         best_e_m=np.where(forward[:, None], ins.delta_e_m, ins.two_sided_delta_e_m),
         best_dp_e_m2=np.where(forward[:, None, None], ins.dp_e_m2, ins.two_sided_dp_e_m2),
-        windup_cycles=np.where(gyros, -ins.turn_rad / (2 * np.pi), screened.stances.windup_cycles),
+        windup_cycles=np.where(gyros, -ins.turn_rad / (2 * np.pi), 0.0),
         windup_sigma_cycles=np.where(gyros, gyro_cycles, blind_cycles),
-        gyros=gyros,
     )
 
 

@@ -19,7 +19,7 @@ MAX_MISMATCH = 0.2
 MASK_RAD = np.radians(10.0)
 # Of a station's ionosphere-free change at the zenith: noise, and the drift by troposphere and orbit.
 STATION_NOISE_M, STATION_RATE_M_S = 0.005, 0.0002
-# A station's range further than this many sigmas from the others' holds a fault of its own.
+# A station's range further than this many sigmas from the others' may hold a fault of its own.
 STATION_OUTLIER_SIGMAS = 4.0
 
 
@@ -65,7 +65,7 @@ def station_changes(station: Repaired, before_ns: int, after_ns: int, sky: Sky) 
 
 def satellite_clocks(changes: Changes, stations: list[StationChanges]) -> tuple[Array, Array, Array]:
     """What the satellites' clocks added to the ranges beyond the model, its covariance, and which the stations saw."""
-    mean_m, covariance_m2 = np.zeros(len(changes.satellite)), np.diag(changes.clock_variance_m2)
+    mean_m, covariance_m2 = changes.clock_m, np.diag(changes.clock_variance_m2)
     helped = np.zeros(len(mean_m), bool)
     for station in stations:
         at, seen_m, noise_m2 = _ionosphere_free(station, changes)
@@ -73,10 +73,12 @@ def satellite_clocks(changes: Changes, stations: list[StationChanges]) -> tuple[
             continue
         misfit_m = seen_m - mean_m[at]
         misfit_m -= np.median(misfit_m)
-        fits = misfit_m**2 < STATION_OUTLIER_SIGMAS**2 * (covariance_m2[at, at] + noise_m2)
-        at, misfit_m = at[fits], misfit_m[fits]
+        # Whether the clock leapt or the station erred cannot be told, so both are doubted alike.
+        leap = misfit_m**2 > STATION_OUTLIER_SIGMAS**2 * (covariance_m2[at, at] + noise_m2)
+        covariance_m2[at, at] += leap * misfit_m**2
+        noise_m2 = noise_m2 + leap * misfit_m**2 / 4
         # The station's own clock is common to all: a variance of 1 m² leaves it free.
-        gain = np.linalg.solve(covariance_m2[np.ix_(at, at)] + np.diag(noise_m2[fits]) + 1.0, covariance_m2[at]).T
+        gain = np.linalg.solve(covariance_m2[np.ix_(at, at)] + np.diag(noise_m2) + 1.0, covariance_m2[at]).T
         mean_m, covariance_m2 = mean_m + gain @ misfit_m, covariance_m2 - gain @ covariance_m2[at]
         helped[at] = True
     return mean_m, covariance_m2, helped

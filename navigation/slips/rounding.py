@@ -55,8 +55,6 @@ def repair_by_rounding(scene: Scene, span: Span) -> Answer:
     model_m, clocked = modelled_change_m(grid, span, tracks)
     residual_m = grid.phase_m[span.after, tracks] - grid.phase_m[span.before, tracks] - model_m
     residual_m -= equation_4(unit_e, move.delta_e_m)
-    # The receiver's clock would cancel between satellites only if all had one wavelength, which GLONASS's do not.
-    residual_m -= SPEED_OF_LIGHT_M_S * np.nan_to_num(np.diff(grid.screened.fixes.clock_s[[span.before, span.after]]))
     station_m = _at_station(scene.stations_across(span), satellite, signal, clocked)
 
     first = np.searchsorted(satellite, satellite)

@@ -107,8 +107,8 @@ class Screener:
                 displacement_e_m=found.displacement_e_m,
                 displacement_covariance_e_m2=found.covariance_e_m2,
             ),
-            replace(stances, windup_cycles=found.windup_cycles.astype(np.float32)),
-            replace(ranges, noise_m=found.noise_m),
+            stances,
+            ranges,
             replace(tracked, doubt=found.doubt, gap_s=found.gap_s),
         )
 

@@ -32,7 +32,7 @@ RATE, RANGE_VARIANCE, CODE_VARIANCE, TESTED_S, RISEN, SATELLITE_MEMORY = range(6
 # Columns of an epoch's working table, which has a row a satellite. The first three are the range's gradient.
 VALUE, WEIGHT, GROUP, RESIDUAL, FREEDOM, CODE_STEP, JUMPED, WORK_COLUMNS = range(3, 11)
 # Columns of a fit: a position or a move, its covariance, the clock, and how many rows were in excess of the unknowns.
-COVARIANCE, CLOCK, REDUNDANCY, WINDUP, FIT_COLUMNS = 3, 12, 13, 14, 15
+COVARIANCE, CLOCK, REDUNDANCY, FIT_COLUMNS = 3, 12, 13, 14
 GROUPS = 7
 
 
@@ -167,7 +167,6 @@ def find_jumps(
     scratch: Array,
     fits: Array,
     jumped: Array,
-    noise_m: Array,
 ) -> None:
     """Tests each epoch's unbroken phases against each other, and fits the antenna's move to those that pass.
 
@@ -235,7 +234,6 @@ def find_jumps(
                 code_m / codes,
             )
             variance = memory[RANGE_VARIANCE] + ranges[first + i, 4] + 1 / weight
-            noise_m[first + i] = np.sqrt(memory[RANGE_VARIANCE])
             variance += (epochs[epoch, 1] * SIGHT_TURN_RAD_S * step_s) ** 2 / 3
             work[i, WEIGHT] = 1 / variance if work[i, JUMPED] == 0 and work[i, VALUE] == work[i, VALUE] else 0.0
             if codes > 0 and work[i, JUMPED] == 0:
@@ -267,6 +265,5 @@ def find_jumps(
                 memory[RANGE_VARIANCE] = variance if variance < most else most
         for i in range(count):
             jumped[first + i] = everything or work[i, JUMPED] > 0
-        fit[WINDUP] = windup
         if spoilt:
             fit[REDUNDANCY] = -1.0

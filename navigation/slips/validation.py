@@ -16,6 +16,8 @@ SUCCESS_RATES = (0.8, 0.99, 0.9999)
 CANDIDATES, MARGIN = 48, 40.0
 # A signal that misses its integer by this many sigmas is left out. If more than this share do, the model is wrong.
 OUTLIER_SIGMAS, MAX_OUTLIER_SHARE = 4.0, 0.3
+# A reflection weaker than the direct signal shifts a phase by less than a quarter cycle. Such a miss only costs weight.
+MAX_MULTIPATH_CYCLES = 0.22
 # The mean squared misfit, in sigmas, beyond which nothing is accepted.
 MAX_VARIANCE_FACTOR = 4.0
 # Frees the part that all slips share.
@@ -37,6 +39,7 @@ class Verdict:
 class _Fit:
     cycles: Array
     doubt: Array  # NaN for a signal that the searched combinations do not settle
+    misfit_cycles: Array  # against all the others
     misfit_sigmas: Array
     variance_factor: float
 
@@ -44,9 +47,10 @@ class _Fit:
 def validate(floats: Array, covariance: Array, unbroken: Array, owner: Array, max_doubt: float = MAX_DOUBT) -> Verdict:
     """`unbroken` signals are taken not to have slipped, unless they contradict the rest. `owner` is the satellite."""
     count = len(floats)
+    covariance, widened = covariance.copy(), np.zeros(count, bool)
     active, known = np.ones(count, bool), unbroken.copy()
     cycles, doubt, anchored = np.zeros(count), np.full(count, np.nan), True
-    while np.count_nonzero(~active) <= MAX_OUTLIER_SHARE * count + 1 and active.any():
+    while np.count_nonzero(widened) <= MAX_OUTLIER_SHARE * count + 1 and active.any():
         rows = np.flatnonzero(active)
         anchored = bool(known[rows].any())
         fit = _fit(floats[rows], covariance[np.ix_(rows, rows)], known[rows])
@@ -55,10 +59,15 @@ def validate(floats: Array, covariance: Array, unbroken: Array, owner: Array, ma
             if fit.variance_factor < MAX_VARIANCE_FACTOR:
                 cycles[rows], doubt[rows] = fit.cycles, fit.doubt
             break
-        if known[rows[worst]]:
-            known[owner == owner[rows[worst]]] = False
+        row, misfit = rows[worst], fit.misfit_cycles[worst]
+        if abs(misfit) < MAX_MULTIPATH_CYCLES and not widened[row]:
+            covariance[row, row] += misfit**2
+        elif known[row]:
+            known[owner == owner[row]] = False
+            continue
         else:
-            active[rows[worst]] = False
+            active[row] = False
+        widened[row] = True
 
     accepted, probability = doubt <= max_doubt, 1 - doubt
     if not anchored and accepted.any():
@@ -103,7 +112,8 @@ def _fit(floats: Array, covariance: Array, known: Array) -> _Fit:
     doubt[free] = np.where(
         problem.inverse[:, size:].any(1), np.nan, (odds @ differs + unlisted) / (odds.sum() + unlisted)
     )
-    return _Fit(cycles, doubt, pull / np.sqrt(np.maximum(np.diag(weight), 1e-9)), variance_factor)
+    strength = np.maximum(np.diag(weight), 1e-9)
+    return _Fit(cycles, doubt, pull / strength, pull / np.sqrt(strength), variance_factor)
 
 
 def _common_part(misfit: Array, covariance: Array) -> tuple[float, float]:

@@ -1,0 +1,64 @@
+"""The data on both sides of a break: a few dozen epochs, close together near the break and sparse far from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slipmend.navigation.slips.grid import Grid, Span
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import SECOND_NS
+
+# The epochs used on either side, as shares of the side's length.
+BEFORE_SHARES, AFTER_SHARES = np.linspace(0, 1, 40) ** 1.7, np.linspace(0, 1, 22) ** 1.4
+# A side's length in gaps, and its least length.
+SIDE_GAPS, MIN_SIDE_S = 10.0, 15.0
+# Closer epochs share their multipath, and would make the noise look smaller than it is.
+MIN_SPACING_NS = np.arange(len(BEFORE_SHARES)) * (0.52 * SECOND_NS)
+
+
+@dataclass(frozen=True, eq=False)
+class Sides:
+    epochs: Array  # of the grid
+    time_s: Array  # since the last epoch before the break
+    first_after: int
+    phase_m: Array  # epoch × signal; NaN where another break lies between it and this one
+
+    @property
+    def gap_s(self) -> float:
+        return float(self.time_s[self.first_after])
+
+    @property
+    def from_edge_s(self) -> Array:
+        return self.time_s - self.gap_s * (self.time_s > 0)
+
+    def across(self, values: Array) -> Array:
+        return values[self.first_after] - values[self.first_after - 1]
+
+    def summed_outwards(self, steps: Array) -> Array:
+        """The series that has these steps from epoch to epoch, and is zero at both edges of the break."""
+        before, after = steps[: self.first_after - 1], steps[self.first_after :]
+        zeros = np.zeros((2, *steps.shape[1:]))
+        return np.concatenate([-before[::-1].cumsum(0)[::-1], zeros, after.cumsum(0)])
+
+
+def sides_of(grid: Grid, span: Span, reach_ns: tuple[int, int]) -> Sides:
+    """No data outside `reach_ns` is looked at."""
+    time_ns = grid.time_ns
+    before_ns, after_ns = int(time_ns[span.before]), int(time_ns[span.after])
+    side_ns = max(SIDE_GAPS * (after_ns - before_ns), MIN_SIDE_S * SECOND_NS)
+    back_ns = _offsets_ns(BEFORE_SHARES, min(side_ns, before_ns - reach_ns[0]))
+    ahead_ns = _offsets_ns(AFTER_SHARES, min(side_ns, reach_ns[1] - 1 - after_ns))
+    earlier, later = time_ns.searchsorted(before_ns - back_ns[::-1]), time_ns.searchsorted(after_ns + ahead_ns, "right")
+    epochs = np.concatenate([earlier, later - 1])
+    epochs = epochs[np.append(True, epochs[1:] != epochs[:-1])]
+    first_after = int(epochs.searchsorted(span.after))
+
+    breaks = grid.broken[epochs[0] : epochs[-1] + 1, span.tracks].cumsum(0, dtype=np.int16)[epochs - epochs[0]]
+    phase_m = grid.phase_m[epochs][:, span.tracks]
+    phase_m[:first_after][breaks[:first_after] != breaks[first_after - 1]] = np.nan
+    phase_m[first_after:][breaks[first_after:] != breaks[first_after]] = np.nan
+    return Sides(epochs, (time_ns[epochs] - before_ns) / SECOND_NS, first_after, phase_m)
+
+
+def _offsets_ns(shares: Array, length_ns: float) -> Array:
+    return np.minimum(np.maximum(shares * length_ns, MIN_SPACING_NS[: len(shares)]), length_ns).astype(np.int64)
