@@ -7,9 +7,10 @@ from slipmend.navigation.inertial.filtering import Run
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
 from slipmend.navigation.inertial.rotations import angle_about_rad, frame_along, rotation
-from slipmend.navigation.inertial.states import Model, Samples, State
+from slipmend.navigation.inertial.states import Limits, Model, Samples, State
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S, enu_axes
 from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, SECOND_NS
 
 LEVELLING_NS = 500_000_000  # long enough to average vibration and a walker's step, short against a turn
 ROUGH_POSITION_M, ROUGH_VELOCITY_M_S = 100.0, 100.0  # the first updates settle both
@@ -20,15 +21,17 @@ FOUND_SIGMA_RAD = np.radians(5)  # of an angle that later data has given; wide, 
 AGREEMENT_RAD = np.radians(15)  # guesses that end this near to each other have found one heading
 REFUTING_COST = 30.0  # a likelihood ratio of three million
 MANOEUVRE_M_S = 0.3  # a smaller change of velocity says nothing of the heading
-LOOSEST_RAD = np.radians(70)  # of a filter that is searching
-REFINEMENTS = 2
+AMPLE_MANOEUVRE_M_S = 2.0  # and this much mostly settles it
+LEAD_NS, GUESSING_NS = 2 * SECOND_NS, 10 * SECOND_NS  # the guesses are tried from before the one until after the other
+SEARCHING = Limits(np.radians(70) ** 2, np.inf)
 
 _ATTITUDE, _VELOCITY = slice(s.ATTITUDE, s.ATTITUDE + 3), slice(s.VELOCITY, s.VELOCITY + 3)
 
 
-def levelled(noise: Noise, samples: Samples, position_e_m: Array, true_ns: int, offset_s: float) -> State:
-    """A new filter with any heading."""
-    stamp_ns = true_ns - int(offset_s * 1e9)
+def levelled(noise: Noise, samples: Samples, nodes: Nodes, offset_s: float) -> State:
+    """A new filter with any heading, at the first node."""
+    position_e_m = nodes.rough_e_m[np.isfinite(nodes.rough_e_m[:, 0]).argmax()]
+    stamp_ns = nodes.true_ns[0] - int(offset_s * 1e9)
     first, last = np.searchsorted(samples.stamp_ns, (stamp_ns, stamp_ns + LEVELLING_NS))
     force_b = samples.reading[first : last + 1, :3].mean(0, np.float64)
     up = enu_axes(position_e_m)[2]
@@ -42,7 +45,7 @@ def levelled(noise: Noise, samples: Samples, position_e_m: Array, true_ns: int, 
     sigma[s.GYRO_SCALE : s.ACCEL_SCALE], sigma[s.ACCEL_SCALE :] = noise.gyro_scale, noise.accel_scale
     covariance = np.diag(sigma**2)
     covariance[_ATTITUDE, _ATTITUDE] = _attitude_covariance(up, ROUGH_TILT_RAD, GUESS_SIGMA_RAD)
-    memory[s.NOISE_SCALE] = 1.0
+    memory[[s.NOISE_SCALE, s.GNSS_NOISE_SCALE]] = 1.0
     mat_eb = frame_along(up) @ frame_along(force_b + 1e-9).T
     return State(estimate, mat_eb, covariance, np.eye(3, s.STATES), memory, np.array([stamp_ns]))
 
@@ -50,23 +53,24 @@ def levelled(noise: Noise, samples: Samples, position_e_m: Array, true_ns: int, 
 def aligned(state: State, is_new: bool, model: Model, samples: Samples, nodes: Nodes) -> tuple[State, bool]:
     """The filter as it should stand before `nodes`, given what they show, and whether its heading is now known."""
     up = enu_axes(state.estimate[s.POSITION : s.VELOCITY])[2]
-    first = _Trial(_turned(state, up, 0.0, GUESS_SIGMA_RAD), model, samples, nodes)
-    if not first.run.passed:
-        return first.start, False
-    first.run.smooth(0, first.run.passed, first.run.passed)
-    if first.run.passed == len(nodes) and not _manoeuvres(first.run):
-        return (_refined(first, up, True, GUESS_SIGMA_RAD) if is_new else first.start), False
+    start = _turned(state, up, 0.0, GUESS_SIGMA_RAD)
+    first = _Trial(start, model, samples, nodes)
+    span = _manoeuvre(first.run)
+    if span is None:
+        return (_refined(first, up, True, GUESS_SIGMA_RAD) if is_new else start), False
 
-    angles_rad = 2 * np.pi * np.arange(1, GUESSES) / GUESSES
-    trials = [first, *(_Trial(_turned(state, up, a, GUESS_SIGMA_RAD), model, samples, nodes) for a in angles_rad)]
-    best = min(trials, key=lambda trial: (-trial.run.passed, trial.cost))
-    rivals = [t for t in trials if t.run.passed == best.run.passed and t.cost < best.cost + REFUTING_COST]
-    apart_rad = angle_about_rad(np.array([t.end.mat_eb for t in rivals]) @ best.end.mat_eb.T, up)
-    sigma_rad = np.sqrt(up @ best.end.covariance[_ATTITUDE, _ATTITUDE] @ up)
-    known = bool(np.abs(apart_rad).max() < AGREEMENT_RAD and sigma_rad < AGREEMENT_RAD)
-    for _ in range(REFINEMENTS - 1):
-        best = _Trial(_refined(best, up, is_new, GUESS_SIGMA_RAD), model, samples, nodes)
-    return _refined(best, up, is_new, FOUND_SIGMA_RAD if known else GUESS_SIGMA_RAD), known
+    # The guesses start where the manoeuvre does, since until then they would all fare alike.
+    onset = _Trial(start, model, samples, nodes[: span.start]).end
+    best, known = _best_guess(onset, up, model, samples, nodes[span])
+    if not known and span.stop < len(nodes):
+        best, known = _best_guess(onset, up, model, samples, nodes[span.start :])
+    angle_rad = angle_about_rad(_refined(best, up, False, 0.0).mat_eb @ onset.mat_eb.T, up)
+    start = _turned(start, up, float(angle_rad), AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
+    if is_new or known:
+        start = _refined(
+            _Trial(start, model, samples, nodes), up, is_new, FOUND_SIGMA_RAD if known else GUESS_SIGMA_RAD
+        )
+    return start, known
 
 
 def any_direction_m2(move_e_m: Array, position_e_m: Array) -> Array:
@@ -78,13 +82,34 @@ def any_direction_m2(move_e_m: Array, position_e_m: Array) -> Array:
 class _Trial:
     def __init__(self, start: State, model: Model, samples: Samples, nodes: Nodes) -> None:
         self.start, self.end, self.run = start, start.copy(), Run(model, samples, nodes)
-        self.run.forward(self.end, len(nodes), LOOSEST_RAD)
+        self.run.forward(self.end, len(nodes), SEARCHING)
         self.cost = self.end.memory[s.COST]
 
 
-def _manoeuvres(run: Run) -> bool:
+def _manoeuvre(run: Run) -> slice | None:
+    """The nodes from just before the velocity first changes until it has changed amply."""
     aided = np.flatnonzero(run.tape.updated[:, : s.BY_ZERO_VELOCITY].any(1))
-    return len(aided) > 1 and np.ptp(run.smoothed_velocity_e_m_s(aided), axis=0).max() > MANOEUVRE_M_S
+    if len(aided) < 2:
+        return None
+    run.smooth(0, run.passed, run.passed)
+    velocity_e_m_s, time_ns = run.smoothed_velocity_e_m_s(aided), run.nodes.time_ns
+    change_m_s = np.linalg.norm(velocity_e_m_s - velocity_e_m_s[0], axis=1)
+    if not change_m_s.max() > MANOEUVRE_M_S:
+        return None
+    steady, ample = aided[(change_m_s > MANOEUVRE_M_S).argmax() - 1], aided[change_m_s > AMPLE_MANOEUVRE_M_S]
+    end_ns = time_ns[ample[0]] + GUESSING_NS if len(ample) else END_NS
+    return slice(*np.searchsorted(time_ns, (time_ns[steady] - LEAD_NS, end_ns)).tolist())
+
+
+def _best_guess(state: State, up: Array, model: Model, samples: Samples, nodes: Nodes) -> tuple[_Trial, bool]:
+    """The likeliest heading, and whether the data has refuted all that end elsewhere."""
+    angles_rad = 2 * np.pi * np.arange(GUESSES) / GUESSES
+    trials = [_Trial(_turned(state, up, angle, GUESS_SIGMA_RAD), model, samples, nodes) for angle in angles_rad]
+    best = min(trials, key=lambda trial: (-trial.run.passed, trial.cost))
+    rivals = [t for t in trials if t.run.passed == best.run.passed and not t.cost > best.cost + REFUTING_COST]
+    apart_rad = angle_about_rad(np.array([t.end.mat_eb for t in rivals]) @ best.end.mat_eb.T, up)
+    variance_rad2 = up @ best.end.covariance[_ATTITUDE, _ATTITUDE] @ up
+    return best, bool(np.abs(apart_rad).max() < AGREEMENT_RAD and variance_rad2 < AGREEMENT_RAD**2)
 
 
 def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
@@ -96,6 +121,7 @@ def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
         return _turned(trial.start, up, trial.run.correction[0, 6:] @ up, sigma_rad)
     state = trial.start.copy()
     state.mat_eb[:] = trial.run.smoothed_mat_eb(0)
+    state.memory[s.NOISE_SCALE] = trial.end.memory[s.NOISE_SCALE]
     state.estimate[_VELOCITY] = trial.run.smoothed_velocity_e_m_s(0)
     state.covariance[_ATTITUDE, _ATTITUDE] = _attitude_covariance(up, min(sigma_rad, ROUGH_TILT_RAD), sigma_rad)
     return state

@@ -67,10 +67,8 @@ def blend(
     if not output.aligned:
         message = "The IMU's heading was never found, for want of a manoeuvre under GNSS, so the trajectory has none."
         warn(Notice("imu_not_aligned", message, "Log a turn or a change of speed under an open sky."))
-    if rate_hz and pilot.interval_ns * rate_hz > 1.05 * SECOND_NS:
-        message = (
-            f"The rate of {rate_hz:g} Hz is above the IMU's {1e9 / pilot.interval_ns:.0f} Hz: rows are interpolated."
-        )
+    if rate_hz and pilot.log.interval_ns * rate_hz > 1.05 * SECOND_NS:
+        message = f"The output's {rate_hz:g} Hz is more than the IMU's {1e9 / pilot.log.interval_ns:.0f} Hz."
         warn(Notice("rate_above_imu", message, "Ask for a lower rate."))
     return output.finished()
 

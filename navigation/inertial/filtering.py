@@ -8,10 +8,10 @@ from slipmend.navigation.inertial.forward import run_forward
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
 from slipmend.navigation.inertial.rotations import rotation
-from slipmend.navigation.inertial.states import Aids, Model, Samples, State, Tape, Trace
+from slipmend.navigation.inertial.states import Aids, Limits, Model, Samples, State, Tape, Trace
 from slipmend.schemas.table import Array
 
-_NO_TIMES = np.zeros(0, np.int64)
+JITTER_M, JITTER_TIME_S = 0.003, 0.02  # phase noise, multipath and a mounting that flexes; the filter may raise it
 
 
 def model_of(noise: Noise, lever_arm_b_m: tuple[float, float, float]) -> Model:
@@ -21,6 +21,7 @@ def model_of(noise: Noise, lever_arm_b_m: tuple[float, float, float]) -> Model:
         (s.ACCEL_BIAS, noise.accel_bias_m_s2, noise.accel_turn_on_m_s2, noise.bias_time_s),
         (s.GYRO_BIAS, noise.gyro_bias_rad_s, noise.gyro_turn_on_rad_s, noise.bias_time_s),
         (s.CHI, 1.0, 1.0, noise.chi_time_s),
+        (s.JITTER, JITTER_M, JITTER_M, JITTER_TIME_S),
     ):
         drive[first : first + 3] = 2 * in_run**2 / time_s
         decay[first : first + 3] = (in_run / max(whole, in_run, 1e-30)) ** 2 / time_s
@@ -31,7 +32,8 @@ def model_of(noise: Noise, lever_arm_b_m: tuple[float, float, float]) -> Model:
 class Run:
     """`passed` nodes have been filtered. `correction` and `dp` hold what smoothing has made of their outputs."""
 
-    def __init__(self, model: Model, samples: Samples, nodes: Nodes, trace_ns: Array = _NO_TIMES) -> None:
+    def __init__(self, model: Model, samples: Samples, nodes: Nodes, trace_ns: Array | None = None) -> None:
+        trace_ns = np.zeros(0, np.int64) if trace_ns is None else trace_ns
         self.model, self.samples, self.nodes, self.passed = model, samples, nodes, 0
         count, traced = len(nodes), len(trace_ns)
         self.tape = Tape(
@@ -52,7 +54,7 @@ class Run:
         self.trace = Trace(trace_ns, np.empty((traced, 3)), np.empty((traced, 3)), np.empty((traced, 3, 3)))
         self.correction, self.dp = np.zeros((count, 9)), np.empty((count, 3, 3))
 
-    def forward(self, state: State, end: int, loosest_rad: float) -> bool:
+    def forward(self, state: State, end: int, limits: Limits) -> bool:
         """Takes `state` on to node `end`, and says whether it got there."""
         if end == self.passed:
             return True
@@ -68,7 +70,7 @@ class Run:
             Aids(*(getattr(self.nodes, name)[rows] for name in Aids._fields)),
             Tape(*(part[rows] for part in self.tape)),
             Trace(*(part[traced:] for part in self.trace)),
-            loosest_rad**2,
+            limits,
             np.zeros((5, s.COUPLED, s.STATES)),
         )
         return self.passed == end

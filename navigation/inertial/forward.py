@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from slipmend.navigation.inertial import states as s
-from slipmend.navigation.inertial.states import Aids, Model, Samples, State, Tape, Trace
+from slipmend.navigation.inertial.states import Aids, Limits, Model, Samples, State, Tape, Trace
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S, ECCENTRICITY_SQUARED, FLATTENING, SEMI_MAJOR_AXIS_M
 from slipmend.schemas.kernel import kernel, subkernel
 from slipmend.schemas.table import Array
@@ -21,9 +21,11 @@ EQUATOR_GRAVITY_M_S2, SOMIGLIANA, CENTRIFUGAL_RATIO = 9.7803253359, 0.0019318526
 LONGEST_DROPOUT_NS = 2_100_000_000  # beyond it the attitude is anyone's guess, and the filter starts again
 LONGEST_COAST_S = 600.0  # without GNSS for longer, the errors outgrow their linear model
 GATE = 25.0  # chi-square with three degrees of freedom: honest data passes all but 2 in 100,000 times
-MOST_MISFITS = 6  # so many failed updates in a row mean that the filter is lost
-ADAPTATION_PER_S = 0.03  # the noise scale follows the innovations of the last half minute
-NOISE_SCALES = (1.0, 1e4)  # never below the grade; far enough above it for a grade that is declared too good
+MOST_MISFITS = 8  # so many failed updates in a row mean that the filter is lost
+ADAPTATION = 0.03  # the noise scales follow the innovations of the last thirty updates or so
+LARGEST_COUNTED = 12.0  # of one update's chi-square, so that a few outliers do not swell the noise
+LARGEST_NOISE_SCALE = 1e4  # enough for a grade that is declared far too good; the scales never fall below 1
+LEAST_SWAY_M_S2 = 0.1  # a smaller horizontal force is mostly error, and must not seem to reveal the heading
 STILL_SPEED_M_S = 0.02  # GNSS shows a standstill below this, and it is the sigma of a zero-velocity update
 STILL_FORCE_M_S2 = 0.02  # a change of force that, beyond the noise, ends a standstill
 STILL_RATE_RAD_S = 3e-4  # likewise; a parked vehicle rocks by about this much
@@ -199,6 +201,9 @@ def _transition(state: State, sums: Array, dt: float, up: Vector, gravity: float
         for k in range(s.STATES):
             phi[i, k] = 0.0
     force, force_twice, earth = _three(sums, _FORCE), _three(sums, _FORCE_TWICE), (0.0, 0.0, EARTH_RATE_RAD_S)
+    rise = _dot(force, up)
+    if _dot(force, force) - rise * rise < (LEAST_SWAY_M_S2 * dt) ** 2:
+        force, force_twice = _plus((0.0, 0.0, 0.0), rise, up), _plus((0.0, 0.0, 0.0), rise * dt / 2, up)
     for i in range(3):
         for j in range(3):
             effect = -sums[_MAT + 3 * i + j]
@@ -263,7 +268,8 @@ def _add_process_noise(state: State, model: Model, sums: Array, dt: float, work:
                 covariance[i, j] += work[source, i] * work[source, j]
     for i in range(s.COUPLED, s.STATES):
         decay = model.decay_per_s[i]
-        covariance[i, i] += model.drive_per_s[i] * (-math.expm1(-2 * decay * dt) / (2 * decay) if decay else dt)
+        drive = model.drive_per_s[i] * (state.memory[s.GNSS_NOISE_SCALE] if s.JITTER <= i < s.JITTER + 3 else 1.0)
+        covariance[i, i] += drive * (-math.expm1(-2 * decay * dt) / (2 * decay) if decay else dt)
     # A wandering clock moves the instant that the strapdown stands for, not the antenna.
     wander = model.drive_per_s[s.TIME_OFFSET] * dt
     for i in range(3):
@@ -299,7 +305,7 @@ def _output_rows(
     """How the errors of the tape's nine outputs follow from those of the states, into zeroed `rows`."""
     rate_e = _times(state.mat_eb, _three(sums, _READING + 3))
     for i in range(3):
-        rows[i, s.CLONE + i] = -1.0
+        rows[i, s.CLONE + i], rows[i, s.JITTER + i] = -1.0, 1.0
         rows[i, s.POSITION + i] = rows[3 + i, s.VELOCITY + i] = rows[6 + i, s.ATTITUDE + i] = 1.0
         rows[i, s.TIME_OFFSET] = -velocity[i]
         rows[3 + i, s.TIME_OFFSET] = -sums[_FORCE + i] / dt - down[i]
@@ -360,17 +366,41 @@ def _stands(state: State, sums: Array, dt: float, error: Array, aided: bool) -> 
 
 
 @subkernel
-def _judge(memory: Array, misfit: float, lower: Array) -> None:
-    """Keeps count of how well GNSS and the IMU agree, and scales the IMU's noise to match."""
+def _judge(memory: Array, misfit: float, innovation: Array, lower: Array) -> None:
+    """Keeps count of how well GNSS and the IMU agree, and scales the noise of each to match.
+
+    Large innovations call for more noise. If one follows another's sign it is the IMU's; if they alternate, GNSS's.
+    """
     capped = misfit if misfit < GATE else GATE
-    memory[s.COST] += capped + GATE * math.log(misfit / capped + 1e-300) * (misfit > GATE)
-    memory[s.COST] += 2 * math.log(lower[0, 0] * lower[1, 1] * lower[2, 2])
+    memory[s.COST] += capped + 2 * math.log(lower[0, 0] * lower[1, 1] * lower[2, 2])
     memory[s.MISFITS] = memory[s.MISFITS] + 1 if misfit > GATE else 0.0
-    span_s = memory[s.UNAIDED_S] if memory[s.UNAIDED_S] < 1 else 1.0
-    scale = memory[s.NOISE_SCALE] * math.exp(ADAPTATION_PER_S * span_s * (capped / 3 - 1))
-    memory[s.NOISE_SCALE] = (
-        NOISE_SCALES[0] if scale < NOISE_SCALES[0] else scale if scale < NOISE_SCALES[1] else NOISE_SCALES[1]
-    )
+    counted = misfit if misfit < LARGEST_COUNTED else LARGEST_COUNTED
+    shrink, persistence = math.sqrt(counted / (misfit + 1e-12)), 0.0
+    for i in range(3):
+        persistence += innovation[i] * shrink * memory[s.LAST_INNOVATION + i] / 3
+        memory[s.LAST_INNOVATION + i] = innovation[i] * shrink
+    for index, sign in ((s.NOISE_SCALE, 2.0), (s.GNSS_NOISE_SCALE, -2.0)):
+        scale = memory[index] * math.exp(ADAPTATION * (counted / 3 - 1 + sign * persistence))
+        memory[index] = 1.0 if scale < 1 else scale if scale < LARGEST_NOISE_SCALE else LARGEST_NOISE_SCALE
+
+
+@subkernel
+def _yield(state: State, kind: int, residual: Array, noise: Array, misfit: float, span_s: float) -> None:
+    """Makes room for an update that fails the gate. One alone is an outlier; after that the filter doubts itself."""
+    misfits, covariance = state.memory[s.MISFITS], state.covariance
+    for i in range(3):
+        for j in range(3):
+            excess = residual[i] * residual[j]
+            noise[i, j] += excess * (0.25 if misfits < 2 else 1 / GATE)
+            if misfits >= 2 and kind == s.BY_POSITION:  # The positions have jumped, which is no move of the antenna.
+                for row in range(s.CLONE if state.memory[s.HAS_CLONE] else s.POSITION, s.VELOCITY, 3):
+                    for column in range(s.CLONE if state.memory[s.HAS_CLONE] else s.POSITION, s.VELOCITY, 3):
+                        covariance[row + i, column + j] += excess
+            if misfits >= (3 if kind == s.BY_POSITION else 2):  # The velocity has been wrong since the last update.
+                covariance[s.POSITION + i, s.POSITION + j] += excess
+                covariance[s.POSITION + i, s.VELOCITY + j] += excess / span_s
+                covariance[s.VELOCITY + i, s.POSITION + j] += excess / span_s
+                covariance[s.VELOCITY + i, s.VELOCITY + j] += excess / (span_s * span_s)
 
 
 @subkernel
@@ -447,12 +477,12 @@ def run_forward(
     aids: Aids,
     tape: Tape,
     trace: Trace,
-    loosest_rad2: float,
+    limits: Limits,
     scratch: Array,
 ) -> int:
     """Takes the filter through the nodes, filling the `tape` and the `trace`, and says how many it passed.
 
-    It stops short where the samples break off, the filter is lost, or the attitude's variance passes `loosest_rad2`.
+    It stops short where the samples break off, or the filter is lost, has coasted too long or passes its `limits`.
     `sample` is the first one after the state's stamp.
     """
     x, covariance, memory = state.estimate, state.covariance, state.memory
@@ -463,7 +493,13 @@ def run_forward(
         looseness = 0.0
         for i in range(s.ATTITUDE, s.COUPLED):
             looseness += covariance[i, i]
-        if memory[s.MISFITS] >= MOST_MISFITS or memory[s.UNAIDED_S] > LONGEST_COAST_S or not looseness < loosest_rad2:
+        if (
+            memory[s.MISFITS] >= MOST_MISFITS
+            or memory[s.UNAIDED_S] > LONGEST_COAST_S
+            or not looseness < limits.attitude_rad2
+        ):
+            return node
+        if memory[s.NOISE_SCALE] > limits.noise_scale:
             return node
         true_ns, start_ns, offset_ns = aids.true_ns[node], state.stamp_ns[0], np.int64(x[s.TIME_OFFSET] * 1e9)
         half_s = (true_ns - offset_ns - start_ns) * 0.5e-9
@@ -517,19 +553,16 @@ def run_forward(
                     residual[i] -= design[i, k] * error[k]
             _product(design, covariance, gain)
             misfit = _whiten(design, gain, residual, noise, lower, innovation)
-            if kind < s.BY_ZERO_VELOCITY and not aided:
-                aided = True
-                _judge(memory, misfit, lower)
-                memory[s.UNAIDED_S] = 0.0
-            if misfit > GATE and kind >= s.BY_ZERO_VELOCITY:
+            span_s = memory[s.UNAIDED_S] + 0.1
+            if kind >= s.BY_ZERO_VELOCITY and misfit > GATE:
                 memory[s.STILL], still = 0.0, False
                 continue
-            if misfit > GATE:  # Weakened, not dropped: the fault may be the filter's own.
-                for i in range(3):
-                    for j in range(3):
-                        noise[i, j] += (
-                            residual[i] * residual[j] * (1 / GATE - 1 / misfit) * (1 if memory[s.MISFITS] > 1 else 4)
-                        )
+            if kind < s.BY_ZERO_VELOCITY and not aided:
+                aided, memory[s.UNAIDED_S] = True, 0.0
+                _judge(memory, misfit, innovation, lower)
+            if misfit > GATE:
+                _yield(state, kind, residual, noise, misfit, span_s)
+                _product(design, covariance, gain)
                 _whiten(design, gain, residual, noise, lower, innovation)
             _correct(covariance, error, design, gain, lower, innovation)
             tape.updated[node, kind] = True

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from slipmend.navigation.inertial import calibration
+from slipmend.navigation.inertial import misreadings
 from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.alignment import any_direction_m2
+from slipmend.navigation.inertial.imu_log import MARGIN_NS
 from slipmend.navigation.inertial.nodes import Nodes, fix_nodes, merged, position_nodes, stated_sigmas_enu_m
-from slipmend.navigation.inertial.pilot import MARGIN_NS, NOTABLE_ABSENCE_S, Leg, Pilot
+from slipmend.navigation.inertial.pilot import Leg, Pilot
 from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import sigmas_enu_m
@@ -21,6 +22,7 @@ from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 
 # Two-sided values use the next 5 to 10 s: enough to see the tilt that a gap has left.
 CELL_NS, LAG_NS = 5 * SECOND_NS, 5 * SECOND_NS
+NOTABLE_ABSENCE_S = 30.0  # loggers seldom start and stop together
 
 
 class Navigator:
@@ -38,8 +40,8 @@ class Navigator:
     @property
     def time_offset_s(self) -> float | None:
         """What was added to the IMU's stamps: the offset that calibration found, or else the job's."""
-        found_s = self._pilot.found_offset_s
-        return self._pilot.setup.time_offset_s if found_s is None else found_s
+        calibration = self._pilot.calibration
+        return calibration.setup.time_offset_s if calibration.found_s is None else calibration.found_s
 
     def step(self, imu: Imu, fixes: Fixes, positions: Positions, until_ns: int, warn: Warn) -> Inertial:
         nodes = merged(self._position_nodes(positions), self._fix_nodes(fixes))
@@ -122,8 +124,8 @@ class Navigator:
         if imu_first > imu_last or first > last:
             return
         offset_ns = int(self._pilot.offset_s * 1e9)
-        if not self._pilot.served and (imu_last + offset_ns < first or imu_first + offset_ns > last):
-            raise calibration.no_overlap_error(self._imu_span_ns, self._gnss_span_ns)
+        if imu_last + offset_ns < first or imu_first + offset_ns > last:
+            raise misreadings.no_overlap_error(self._imu_span_ns, self._gnss_span_ns)
         if self._pilot.unserved_s > NOTABLE_ABSENCE_S:
             message = f"The IMU has no samples for {self._pilot.unserved_s:.0f} s of the drive, and gave no help there."
             warn(Notice("imu_absent", message, "Check that `files` names all of the IMU's logs, and the key `time`."))

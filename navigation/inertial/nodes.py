@@ -17,7 +17,8 @@ WHITE_SHARE = 0.35  # of a position's stated sigma; most of its error lasts, and
 USUAL_SIGMA_M = (0.03, 0.01, 0.2, 1.0, 0.7, 2.0, 0.1)
 # Code only bounds the drift. It is weighted down, since slip repair uses the same code again, and thinned.
 CODE_INFLATION, LEAST_CODE_SIGMA_M, CODE_INTERVAL_NS = 2.0, 2.0, 10 * SECOND_NS
-DISPLACEMENT_FLOOR_M = 0.002  # the antenna's vibration and phase centre, which the phases' own fit cannot show
+OWN_SHARE = 1.0
+DISPLACEMENT_FLOOR_M = 0.001  # the antenna's vibration and phase centre, which the phases' own fit cannot show
 POSITIONS_REACH_NS = 2 * SECOND_NS  # a receiver's fixes aid only further than this from any given position
 
 
@@ -65,7 +66,8 @@ def fix_nodes(fixes: Fixes, previous_ns: Array, clock_s: Array, sigma_enu_m: Arr
         rough_e_m=fixes.position_e_m,
         measured_e_m=fixes.displacement_e_m,
         displacement_e_m=np.where(measured[:, None], fixes.displacement_e_m, np.nan),
-        displacement_covariance_e_m2=fixes.displacement_covariance_e_m2 + DISPLACEMENT_FLOOR_M**2 * np.eye(3),
+        displacement_covariance_e_m2=OWN_SHARE * fixes.displacement_covariance_e_m2
+        + DISPLACEMENT_FLOOR_M**2 * np.eye(3),
         **_position_columns(np.where(due[:, None], fixes.position_e_m, np.nan), sigma_m, sigma_m),
     )
 

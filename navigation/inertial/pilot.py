@@ -9,28 +9,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.navigation.inertial import alignment, calibration
+from slipmend.navigation.inertial import alignment
 from slipmend.navigation.inertial import states as s
-from slipmend.navigation.inertial.conditioning import condition, dropout_notice, usual_interval_ns
+from slipmend.navigation.inertial.calibration import FAR_NS, Calibration, Verdict
+from slipmend.navigation.inertial.conditioning import dropout_notice
 from slipmend.navigation.inertial.filtering import Run, model_of
-from slipmend.navigation.inertial.forward import LONGEST_COAST_S, LONGEST_DROPOUT_NS, MOST_MISFITS
+from slipmend.navigation.inertial.forward import LONGEST_COAST_S, MOST_MISFITS
 from slipmend.navigation.inertial.grades import noise_of
-from slipmend.navigation.inertial.matching import Motion, manoeuvres_of
+from slipmend.navigation.inertial.imu_log import MARGIN_NS, ImuLog
+from slipmend.navigation.inertial.misreadings import MISMATCH
 from slipmend.navigation.inertial.nodes import Nodes, merged, schedule
-from slipmend.navigation.inertial.states import Samples, State
-from slipmend.schemas.faults import Notice, Warn, ignore
+from slipmend.navigation.inertial.states import Limits, State
+from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.imu import Imu, ImuSetup
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS, iso
 
-MARGIN_NS = 4 * SECOND_NS  # what conditioning and the choice of nodes see beyond a span, and a dropout besides
 WINDOW_NS = 60 * SECOND_NS  # what alignment and calibration look ahead at
 STRIDE_NS = 30 * SECOND_NS  # and how often, until both are done
 LONGEST_LEG_NS = 120 * SECOND_NS  # bounds the tape
-FAR_NS = int(calibration.FAR_S * 1e9)
 LOOSEST_ALIGNED_RAD = np.radians(25)  # beyond it the heading is sought again
-NOTABLE_DELAY_S = 0.06  # the filter takes up less by itself
-NOTABLE_ABSENCE_S = 30.0  # loggers seldom start and stop together
+# A filter that needs this many times the grade's noise variance may have aligned wrongly, so it starts again. If the
+# IMU really is that noisy it will happen again, so each time the limit grows.
+SUSPECT_NOISE_SCALE, SUSPICION_GROWTH = 100.0, 30.0
+
+Tracer = Callable[[Nodes], Array]  # the times to record among a run's nodes
 
 
 @dataclass(frozen=True)
@@ -49,214 +52,164 @@ class Pilot:
     """
 
     def __init__(self, setup: ImuSetup, cell_ns: int, lag_ns: int, *, spans_gaps: bool = False) -> None:
-        self.setup, self.noise = setup, noise_of(setup)
-        self.model = model_of(self.noise, setup.lever_arm_b_m)
-        self.cell_ns, self.lag_ns, self.spans_gaps = cell_ns, lag_ns, spans_gaps
-        self.imu, self.given = Imu.empty(), Nodes.empty()
+        self.noise = noise_of(setup)
+        self.log, self.given = ImuLog(self.noise), Nodes.empty()
+        self.calibration = Calibration(setup, self.log)
         self.cursor_ns = START_NS  # all nodes before it are done
-        self.state: State | None = None
-        self.heading_known = self.calibrated = False
-        self.offset_s = setup.time_offset_s or 0.0  # the one that a new filter starts from
-        self.found_offset_s: float | None = None
-        self.interval_ns = 0
-        self.broke_off_ns: int | None = None
-        self.served = False
-        self.unserved_s = 0.0
-        self.told: set[str] = set()
+        self.unserved_s = 0.0  # how much GNSS data has had no samples beside it
+        self._model = model_of(self.noise, setup.lever_arm_b_m)
+        self._cell_ns, self._lag_ns, self._spans_gaps = cell_ns, lag_ns, spans_gaps
+        self._state: State | None = None
+        self._heading_known = False
+        self._starting_offset_s = setup.time_offset_s or 0.0
+        self._suspect_scale = SUSPECT_NOISE_SCALE
+        self._broke_off_ns: int | None = None
+        self._told: set[str] = set()
+
+    @property
+    def offset_s(self) -> float:
+        """What is now being added to the IMU's stamps."""
+        return self._starting_offset_s if self._state is None else float(self._state.estimate[s.TIME_OFFSET])
 
     def add(self, imu: Imu, nodes: Nodes, warn: Warn) -> None:
         if len(nodes):
             self.given = merged(self.given, nodes)
-        if not len(imu):
-            return
-        imu = Imu.concat([self.imu, imu])
-        if not np.isfinite(imu.force_b_m_s2.sum() + imu.rate_b_rad_s.sum()):
-            imu = imu[np.isfinite(imu.force_b_m_s2.sum(1) + imu.rate_b_rad_s.sum(1))]
-        if (np.diff(imu.time_ns) <= 0).any():
-            imu = imu[np.unique(imu.time_ns, return_index=True)[1]]
-            message = "Some of the IMU's time stamps repeat or run backwards. Samples were put in order, one a stamp."
-            self._once(warn)(
-                Notice("imu_time_order", message, "Check the logger's clock, and that files do not overlap.")
-            )
-        self.imu = imu
+        if len(imu):
+            self.log.add(imu, self._once(warn))
 
-    def legs(self, until_ns: int, warn: Warn, trace: Callable[[Nodes], Array] | None = None) -> Iterator[Leg]:
-        """All that the input before `until_ns` decides. `trace` gives the times to record among a run's nodes."""
+    def legs(self, until_ns: int, warn: Warn, tracer: Tracer | None = None) -> Iterator[Leg]:
+        """All that the input before `until_ns` decides."""
+        warn = self._once(warn)
         while until_ns < END_NS or (len(self.given) and self.given.time_ns[-1] >= self.cursor_ns):
-            ready_ns = until_ns - MARGIN_NS + min(self._offset_ns(), 0)
-            before_ns = self.cursor_ns
-            leg = self._seek_start(ready_ns, self._once(warn)) if self.state is None else None
-            leg = leg or self._next_leg(ready_ns, self._once(warn), trace)
-            if leg is not None:
-                yield leg
-            elif self.cursor_ns == before_ns:
+            ready_ns = until_ns - MARGIN_NS - max(self._stamp_ns(0), 0)
+            leg = self._seek_start(ready_ns) if self._state is None else None
+            leg = leg or self._next_leg(ready_ns, warn, tracer)
+            if leg is None:
                 break
+            yield leg
         self.given = self.given.between(self.cursor_ns - MARGIN_NS, END_NS)
-        self.imu = self.imu.between(self.cursor_ns - self._offset_ns() - FAR_NS - 2 * MARGIN_NS, END_NS)
+        self.log.forget(self._stamp_ns(self.cursor_ns) - FAR_NS - MARGIN_NS)
 
-    def _offset_ns(self) -> int:
-        return int((self.offset_s if self.state is None else self.state.estimate[s.TIME_OFFSET]) * 1e9)
+    def _stamp_ns(self, time_ns: int) -> int:
+        return time_ns - int(self.offset_s * 1e9)
 
     def _once(self, warn: Warn) -> Warn:
         def tell(notice: Notice) -> None:
-            if notice.kind not in self.told:
-                self.told.add(notice.kind)
+            if notice.kind not in self._told:
+                self._told.add(notice.kind)
                 warn(notice)
 
         return tell
 
-    def _seek_start(self, ready_ns: int, warn: Warn) -> Leg | None:
+    def _seek_start(self, ready_ns: int) -> Leg | None:
         """Passes over the nodes at which a filter cannot start, for want of a position or of samples."""
-        nodes = self.given.between(self.cursor_ns, ready_ns)
-        stamps, stamp_ns = self.imu.time_ns, nodes.true_ns - self._offset_ns()
-        reaches_ns = (-LONGEST_DROPOUT_NS // 2, -SECOND_NS // 10, alignment.LEVELLING_NS, 2 * alignment.LEVELLING_NS)
-        covered = (np.diff([np.searchsorted(stamps, stamp_ns + reach) for reach in reaches_ns], axis=0) > 0).all(0)
+        nodes = self.given.between(self.cursor_ns, min(ready_ns, END_NS))
+        covered = self.log.covers(nodes.true_ns + self._stamp_ns(0))
         usable = np.flatnonzero(covered & np.isfinite(nodes.rough_e_m[:, 0]))
-        stop_ns = int(nodes.time_ns[usable[0]]) if len(usable) else max(ready_ns, self.cursor_ns)
-        skipped, self.cursor_ns = nodes.between(START_NS, stop_ns), stop_ns
+        self.cursor_ns = int(nodes.time_ns[usable[0]]) if len(usable) else max(ready_ns, self.cursor_ns)
+        skipped = nodes.between(START_NS, self.cursor_ns)
         if not len(skipped):
             return None
-        near = self.given.time_ns
-        gaps_ns = skipped.time_ns - near[np.maximum(np.searchsorted(near, skipped.time_ns) - 1, 0)]
-        self.unserved_s += np.minimum(gaps_ns, MARGIN_NS)[~covered[: len(skipped)]].sum() * 1e-9
+        earlier_ns = self.given.time_ns[np.maximum(np.searchsorted(self.given.time_ns, skipped.time_ns) - 1, 0)]
+        self.unserved_s += np.minimum(skipped.time_ns - earlier_ns, MARGIN_NS)[~covered[: len(skipped)]].sum() * 1e-9
         return Leg(skipped)
 
-    def _next_leg(self, ready_ns: int, warn: Warn, trace: Callable[[Nodes], Array] | None) -> Leg | None:
+    def _next_leg(self, ready_ns: int, warn: Warn, tracer: Tracer | None) -> Leg | None:
         """None if it must wait for more input."""
         start_ns = self.cursor_ns
-        if self.state is not None and self.heading_known and self.calibrated:
-            stop_ns = min(ready_ns - self.lag_ns, start_ns + LONGEST_LEG_NS) // self.cell_ns * self.cell_ns
-            if stop_ns <= start_ns or self._horizon_ns(stop_ns) > ready_ns:
-                return None
-            return self._fly(stop_ns, warn, trace)
+        if self._state is not None and self._heading_known and self.calibration.settled:
+            stop_ns = min(ready_ns - self._lag_ns, start_ns + LONGEST_LEG_NS) // self._cell_ns * self._cell_ns
+            due = stop_ns > start_ns and self._horizon_ns(stop_ns) <= ready_ns
+            return self._fly(self._state, stop_ns, warn, tracer) if due else None
         stop_ns = (start_ns + STRIDE_NS) // SECOND_NS * SECOND_NS
         if max(start_ns + WINDOW_NS, self._horizon_ns(stop_ns)) > ready_ns:
             return None
-        if self.state is None:
-            self.interval_ns = usual_interval_ns(self._logged(start_ns, start_ns + WINDOW_NS))
-        nodes = schedule(self.given, start_ns, start_ns + WINDOW_NS)
-        samples = self._samples(start_ns, start_ns + WINDOW_NS, ignore)
-        self.served = True
-        if not self.calibrated:
-            finding = self._calibrate(nodes, samples, ready_ns)
-            if finding is None:
+        match self._prepare(ready_ns, warn):
+            case Verdict.WAIT:
                 return None
-            if finding.mismatch:
-                warn(calibration.MISMATCH)
-                self.state, self.cursor_ns = None, stop_ns
-                return Leg(self.given.between(start_ns, stop_ns))
-            if self._adopt(finding, warn):
+            case Verdict.START_AGAIN:
+                self._state, self._starting_offset_s = None, self.calibration.found_s or 0.0
                 return Leg(Nodes.empty())
-        self._align(nodes, samples, warn)
-        return self._fly(stop_ns, warn, trace)
+            case Verdict.MISMATCH:
+                warn(MISMATCH)
+                self._state, self.cursor_ns = None, stop_ns
+                return Leg(self.given.between(start_ns, stop_ns))
+        assert self._state is not None
+        leg = self._fly(self._state, stop_ns, warn, tracer)
+        if self.cursor_ns > start_ns:
+            return leg
+        self._state, self.cursor_ns = None, start_ns + 1  # Even a fresh alignment could not pass this node.
+        return Leg(self.given.between(start_ns, self.cursor_ns))
 
-    def _calibrate(self, nodes: Nodes, samples: Samples, ready_ns: int) -> calibration.Finding | None:
-        """None if it must wait for more input."""
-        if self.state is None:
-            calibration.check_gravity(samples, self.interval_ns, self.setup)
-        manoeuvres, offset_s = manoeuvres_of(nodes), self._offset_ns() * 1e-9
-        if manoeuvres is None or len(samples.stamp_ns) < 2:
-            return calibration.Finding()
-        motion = Motion(samples, manoeuvres.origin_ns)
-        finding = calibration.fit_near(motion, manoeuvres, offset_s, self.interval_ns, self.setup)
-        start_ns, end_ns = self.cursor_ns - FAR_NS, self.cursor_ns + WINDOW_NS + FAR_NS
-        if finding is not None or end_ns > ready_ns:
-            return finding
-        return calibration.fit_far(
-            Motion(self._samples(start_ns, end_ns, ignore), manoeuvres.origin_ns), manoeuvres, offset_s
-        )
-
-    def _adopt(self, finding: calibration.Finding, warn: Warn) -> bool:
-        """Takes up the offset found, and says whether the filter must start again for it."""
-        if finding.offset_s is None:
-            return False
-        declared_s, found_s = self.setup.time_offset_s, float(finding.offset_s)
-        moved_s = abs(found_s - self._offset_ns() * 1e-9)
-        if declared_s is not None and moved_s >= calibration.NEAR_S:
-            raise calibration.time_scale_error(self.setup, found_s)
-        self.calibrated = finding.settled
-        if declared_s is None or (finding.settled and abs(found_s - declared_s) > NOTABLE_DELAY_S):
-            self.found_offset_s = found_s
-            if declared_s is not None:
-                warn(calibration.delay_notice(declared_s, found_s))
-        if moved_s <= NOTABLE_DELAY_S or self.adopted_ns == self.cursor_ns:
-            return False
-        self.state, self.offset_s, self.adopted_ns = None, found_s, self.cursor_ns
-        return True
-
-    adopted_ns = START_NS
-
-    def _align(self, nodes: Nodes, samples: Samples, warn: Warn) -> None:
-        state = self.state
+    def _prepare(self, ready_ns: int, warn: Warn) -> Verdict:
+        """Calibrates and aligns on the window ahead, as far as it allows."""
+        state, span_ns = self._state, (self._stamp_ns(self.cursor_ns), self._stamp_ns(self.cursor_ns + WINDOW_NS))
         if state is None:
-            at = int(np.isfinite(nodes.rough_e_m[:, 0]).argmax())
-            state = alignment.levelled(self.noise, samples, nodes.rough_e_m[at], int(nodes.true_ns[0]), self.offset_s)
-            self.heading_known = False
-            if self.broke_off_ns is not None:
-                warn(dropout_notice(self.broke_off_ns, (state.stamp_ns[0] - self.broke_off_ns) * 1e-9))
-        if not self.heading_known:
-            self.state, self.heading_known = alignment.aligned(state, self.state is None, self.model, samples, nodes)
+            self.log.learn_interval(*span_ns)
+        samples, nodes = self.log.samples(*span_ns), schedule(self.given, self.cursor_ns, self.cursor_ns + WINDOW_NS)
+        if samples is None:
+            return Verdict.GO_ON
+        if not self.calibration.settled:
+            if state is None:
+                self.calibration.check_gravity(samples)
+            if (verdict := self.calibration.judge(nodes, samples, self.offset_s, ready_ns, warn)) != Verdict.GO_ON:
+                return verdict
+        if state is None and self._broke_off_ns is not None:
+            warn(dropout_notice(self._broke_off_ns, (span_ns[0] - self._broke_off_ns) * 1e-9))
+        if state is None or not self._heading_known:
+            start = alignment.levelled(self.noise, samples, nodes, self.offset_s) if state is None else state
+            self._state, self._heading_known = alignment.aligned(start, state is None, self._model, samples, nodes)
+        return Verdict.GO_ON
 
-    def _fly(self, stop_ns: int, warn: Warn, trace: Callable[[Nodes], Array] | None) -> Leg:
+    def _fly(self, state: State, stop_ns: int, warn: Warn, tracer: Tracer | None) -> Leg:
         """Filters up to `stop_ns`, and on with a copy for the smoother's sake."""
-        assert self.state is not None
-        start_ns, horizon_ns, heading_known = self.cursor_ns, self._horizon_ns(stop_ns), self.heading_known
+        start_ns, horizon_ns, heading_known = self.cursor_ns, self._horizon_ns(stop_ns), self._heading_known
+        samples = self.log.samples(self._stamp_ns(start_ns), self._stamp_ns(horizon_ns), warn)
+        if samples is None:
+            self._state, self._broke_off_ns = None, int(state.stamp_ns[0])
+            return Leg(Nodes.empty())
         nodes = schedule(self.given, start_ns, horizon_ns)
-        samples = self._samples(start_ns, horizon_ns, warn)
         count = int(np.searchsorted(nodes.time_ns, stop_ns))
-        run = Run(self.model, samples, nodes, *([trace(nodes[: count + 1])] if trace else []))
-        loosest_rad = LOOSEST_ALIGNED_RAD if heading_known else alignment.LOOSEST_RAD
-        if run.forward(self.state, count, loosest_rad):
-            run.forward(self.state.copy(), len(nodes), loosest_rad)
+        run = Run(self._model, samples, nodes, tracer(nodes[: count + 1]) if tracer else None)
+        limits = Limits(LOOSEST_ALIGNED_RAD**2, self._suspect_scale) if heading_known else alignment.SEARCHING
+        if run.forward(state, count, limits):
+            run.forward(state.copy(), len(nodes), limits)
             self.cursor_ns = stop_ns
         else:
             self.cursor_ns = int(nodes.time_ns[run.passed])
-            self._halt(self.state, loosest_rad, warn)
-            if self.cursor_ns == start_ns and self.state is None:
-                self.cursor_ns += 1
-                return Leg(nodes.between(start_ns, self.cursor_ns))
-            count = int(np.searchsorted(nodes.time_ns, self.cursor_ns))
-        ends_ns = np.minimum(
-            np.arange(start_ns // self.cell_ns + 1, -(-stop_ns // self.cell_ns) + 1) * self.cell_ns, stop_ns
-        )
+            self._halt(state, limits, warn)
         first = 0
-        for end_ns in ends_ns.tolist():
-            last, end = np.searchsorted(nodes.time_ns, (end_ns, self._horizon_ns(end_ns))).tolist()
+        for cell in range(start_ns // self._cell_ns, -(-stop_ns // self._cell_ns)):
+            end_ns = min((cell + 1) * self._cell_ns, stop_ns)
+            last, end = nodes.time_ns.searchsorted((end_ns, self._horizon_ns(end_ns))).tolist()
             run.smooth(first, last + 1, end)  # one more, for output between the nodes
             first = last
-        return Leg(nodes[:count], run, heading_known)
+        return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known)
 
-    def _halt(self, state: State, loosest_rad: float, warn: Warn) -> None:
+    def _halt(self, state: State, limits: Limits, warn: Warn) -> None:
+        """Finds out why the filter stopped short, and keeps what can be kept."""
         looseness_rad2 = state.covariance.diagonal()[s.ATTITUDE : s.COUPLED].sum()
-        lost, coasted = state.memory[s.MISFITS] >= MOST_MISFITS, state.memory[s.UNAIDED_S] > LONGEST_COAST_S
-        if self.heading_known and looseness_rad2 >= loosest_rad**2 and not (lost or coasted):
-            self.heading_known = False
-            return
-        if lost:
-            self.calibrated = False
+        coasted, suspect = state.memory[s.UNAIDED_S] > LONGEST_COAST_S, state.memory[s.NOISE_SCALE] > limits.noise_scale
+        if suspect or state.memory[s.MISFITS] >= MOST_MISFITS or not np.isfinite(looseness_rad2 + self.offset_s):
+            self.calibration.settled = False
+            self._suspect_scale *= SUSPICION_GROWTH if suspect else 1.0
             message = (
                 f"The IMU and GNSS disagreed, first at {iso(self.cursor_ns)}, so the inertial filter started again."
             )
-            warn(
-                Notice(
-                    "imu_restart", message, "Check that the IMU is fixed rigidly, and its `grade` and `lever_arm_m`."
-                )
-            )
-        elif np.isfinite(state.estimate[s.TIME_OFFSET]):
-            self.offset_s = float(state.estimate[s.TIME_OFFSET])
-            if looseness_rad2 < loosest_rad**2 and not coasted:
-                self.broke_off_ns = int(state.stamp_ns[0])
-        self.state = None
+            cure = "Check that the IMU is fixed rigidly, and its `grade` and `lever_arm_m`."
+            warn(Notice("imu_restart", message, cure))
+        elif looseness_rad2 >= limits.attitude_rad2 and self._heading_known and not coasted:
+            self._heading_known = False
+            return
+        else:
+            self._starting_offset_s = self.offset_s
+            if looseness_rad2 < limits.attitude_rad2 and not coasted:
+                self._broke_off_ns = int(state.stamp_ns[0])
+        self._state = None
 
     def _horizon_ns(self, stop_ns: int) -> int:
-        if self.spans_gaps:
+        if self._spans_gaps:
             later = self.given.between(stop_ns, stop_ns + int(LONGEST_COAST_S * 1e9))
             placed = np.isfinite(later.position_e_m[:, 0])
             stop_ns = int(later.time_ns[placed.argmax()]) if placed.any() else stop_ns
-        return stop_ns + self.lag_ns
-
-    def _logged(self, start_ns: int, end_ns: int) -> Imu:
-        return self.imu.between(start_ns - self._offset_ns() - MARGIN_NS, end_ns - self._offset_ns() + MARGIN_NS)
-
-    def _samples(self, start_ns: int, end_ns: int, warn: Warn) -> Samples:
-        return condition(self._logged(start_ns, end_ns), self.interval_ns, self.noise, warn)
+        return stop_ns + self._lag_ns

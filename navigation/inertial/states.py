@@ -17,9 +17,10 @@ ACCEL_BIAS = 12
 GYRO_BIAS = 15
 CHI = 18  # east, north and up, in units of each position's own sigma
 TIME_OFFSET = 21  # added to the IMU's stamps
-GYRO_SCALE = 22  # a 3 x 3 matrix by rows: scale factors and cross-axis errors
-ACCEL_SCALE = 31
-STATES = 40
+JITTER = 22  # of the antenna against the IMU, as GNSS sees it: new at each instant
+GYRO_SCALE = 25  # a 3 x 3 matrix by rows: scale factors and cross-axis errors
+ACCEL_SCALE = 34
+STATES = 43
 COUPLED = 12  # the states before this one depend on others; the rest only decay
 
 # What the filter remembers beside its states: indices into `State.memory`.
@@ -34,7 +35,9 @@ COST = 7  # minus twice the log-likelihood of the updates so far
 HAS_CLONE = 8
 EPOCH_VELOCITY = 9  # three values
 REST_READING = 12  # six values: the mean force and rate when GNSS last showed a standstill
-MEMORY = 18
+GNSS_NOISE_SCALE = 18
+LAST_INNOVATION = 19  # three values, whitened
+MEMORY = 22
 
 # The kinds of update, in the order in which a node applies them.
 BY_DISPLACEMENT, BY_POSITION, BY_ZERO_VELOCITY, BY_ZERO_RATE = range(4)
@@ -59,6 +62,13 @@ class Model(NamedTuple):
     lever_arm_b_m: Array
     decay_per_s: Array  # (STATES,): one over each Markov process's correlation time
     drive_per_s: Array  # (STATES,): the variance that each gains in a second
+
+
+class Limits(NamedTuple):
+    """Past either, the filter stops short."""
+
+    attitude_rad2: float  # the trace of the attitude's covariance
+    noise_scale: float
 
 
 class Samples(NamedTuple):

@@ -1,0 +1,55 @@
+"""The recent part of an IMU's log."""
+
+import numpy as np
+
+from slipmend.navigation.inertial.conditioning import condition, usual_interval_ns
+from slipmend.navigation.inertial.grades import Noise
+from slipmend.navigation.inertial.states import Samples
+from slipmend.schemas.faults import Notice, Warn, ignore
+from slipmend.schemas.imu import Imu
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import END_NS, SECOND_NS
+
+MARGIN_NS = 4 * SECOND_NS  # what conditioning sees beyond a span, and a dropout besides
+_COVERED_NS = np.array([-1.0, -0.1, 0.5, 1.0]) * SECOND_NS  # a filter can start where each of these spans has a sample
+
+_DISORDER = Notice(
+    "imu_time_order",
+    "Some of the IMU's time stamps repeat or run backwards. The samples were put in order, one for each stamp.",
+    "Check the logger's clock, and that the IMU's files do not overlap.",
+)
+
+
+class ImuLog:
+    """All times are the IMU's own stamps."""
+
+    def __init__(self, noise: Noise) -> None:
+        self.noise = noise
+        self.interval_ns = 0
+        self._imu = Imu.empty()
+
+    def add(self, imu: Imu, warn: Warn) -> None:
+        if not np.isfinite(imu.force_b_m_s2.sum() + imu.rate_b_rad_s.sum()):
+            imu = imu[np.isfinite(imu.force_b_m_s2.sum(1) + imu.rate_b_rad_s.sum(1))]
+        known = len(self._imu)
+        self._imu = Imu.concat([self._imu, imu])
+        if (np.diff(self._imu.time_ns[max(known - 1, 0) :]) <= 0).any():
+            self._imu = self._imu[np.unique(self._imu.time_ns, return_index=True)[1]]
+            warn(_DISORDER)
+
+    def forget(self, before_ns: int) -> None:
+        self._imu = self._imu.between(before_ns - MARGIN_NS, END_NS)
+
+    def covers(self, stamp_ns: Array) -> Array:
+        counts = np.searchsorted(self._imu.time_ns, stamp_ns[:, None] + _COVERED_NS.astype(np.int64))
+        return np.asarray((np.diff(counts) > 0).all(1))
+
+    def learn_interval(self, start_ns: int, end_ns: int) -> None:
+        self.interval_ns = usual_interval_ns(self._around(start_ns, end_ns))
+
+    def samples(self, start_ns: int, end_ns: int, warn: Warn = ignore) -> Samples | None:
+        imu = self._around(start_ns, end_ns)
+        return condition(imu, self.interval_ns, self.noise, warn) if len(imu) > 2 else None
+
+    def _around(self, start_ns: int, end_ns: int) -> Imu:
+        return self._imu.between(start_ns - MARGIN_NS, end_ns + MARGIN_NS)
