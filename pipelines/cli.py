@@ -11,13 +11,11 @@ from typing import Any
 
 from slipmend.pipelines import console
 from slipmend.pipelines.arguments import parser
+from slipmend.pipelines.console import DONE, FAULT, INTERRUPTED
 from slipmend.pipelines.startup import load_beam
 from slipmend.schemas.faults import InputError, Notice
 
-DONE, FAULT, SOME_FAILED, INTERRUPTED = 0, 2, 3, 130
-
 _SETTINGS = ("method", "systems", "use_imu", "rate_hz", "outputs", "exports")
-_ONLY_BUILT = "The job graph is built. This launch does not run it."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,12 +54,12 @@ def _run(arguments: argparse.Namespace, beam_words: list[str]) -> int:
 
         summary = run_job(job, arguments.out, options, arguments.workers)
     if summary is None:
-        print(_ONLY_BUILT)
+        print(console.ONLY_BUILT)
         return DONE
     if not arguments.follow:
         console.print_troubles(summary)
     console.print_findings(summary, arguments.out)
-    return _status(summary)
+    return console.exit_status(summary)
 
 
 def _demo(arguments: argparse.Namespace, beam_words: list[str]) -> int:
@@ -70,11 +68,11 @@ def _demo(arguments: argparse.Namespace, beam_words: list[str]) -> int:
 
     summary, comparison = run_demo(arguments.out, options)
     if summary is None:
-        print(_ONLY_BUILT)
+        print(console.ONLY_BUILT)
         return DONE
     console.print_troubles(summary)
     print(comparison)
-    return _status(summary)
+    return console.exit_status(summary)
 
 
 def _evaluate(arguments: argparse.Namespace, beam_words: list[str]) -> int:
@@ -116,12 +114,6 @@ def _options(arguments: argparse.Namespace, beam_words: list[str]) -> Any:
     from slipmend.pipelines.runner import beam_options
 
     return beam_options(beam_words, tuple(arguments.own._option_string_actions))
-
-
-def _status(summary: dict[str, Any]) -> int:
-    if any(entry["error"] for entry in summary["stations"].values()):
-        return FAULT
-    return SOME_FAILED if any(entry["error"] for entry in summary["vehicles"].values()) else DONE
 
 
 _COMMANDS = {"run": _run, "demo": _demo, "evaluate": _evaluate, "inspect": _inspect, "ingest": _ingest}

@@ -8,6 +8,9 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
+DONE, FAULT, SOME_FAILED, INTERRUPTED = 0, 2, 3, 130
+ONLY_BUILT = "The job graph is built. This launch does not run it."
+
 # Beyond this many vehicles, or warnings, the rest are left to summary.json.
 _LISTED = 12
 _QUIET_START_S = 4.0
@@ -85,6 +88,12 @@ def print_findings(summary: Mapping[str, Any], out: str) -> None:
         print(f"fleet: {_findings(list(entries.values()))}")
     failed = sum(entry["status"] == "failed" for entry in entries.values())
     print(plain(f"{len(entries) - failed} of {len(entries)} vehicles done. The results are in {out}"))
+
+
+def exit_status(summary: Mapping[str, Any]) -> int:
+    if any(entry["error"] for entry in summary["stations"].values()):
+        return FAULT
+    return SOME_FAILED if any(entry["error"] for entry in summary["vehicles"].values()) else DONE
 
 
 def _sentence(warning: Mapping[str, str]) -> str:

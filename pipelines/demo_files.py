@@ -66,6 +66,7 @@ def write_scenario(
     systems: str = "GE",
     station_interval_s: float | None = None,
     imu_rate_hz: float = 100.0,
+    still_s: float = 30.0,
 ) -> Truth:
     """`gaps` are lengths in seconds, used in turn; every phase slips in each. With no `grade` there is no IMU.
 
@@ -91,7 +92,7 @@ def write_scenario(
         van_seed, gnss_seed, slip_seed, imu_seed = seeds.integers(2**32, size=4).tolist()
         mounting = rotation(*np.radians(MOUNTINGS_DEG[number % len(MOUNTINGS_DEG)]))
         x, y, z = (ANTENNA_FROM_IMU_M @ mounting).round(3).tolist()
-        motion = simulate_van(world, mounting=mounting, lever_arm_b_m=(x, y, z), seed=van_seed)
+        motion = simulate_van(world, still_s=still_s, mounting=mounting, lever_arm_b_m=(x, y, z), seed=van_seed)
         sound = simulate_observations(world, motion, interval_s=interval_s, seed=gnss_seed)
         cuts = plan_gaps(sound.epochs.time_ns, gaps, settle_s=SETTLE_S, signal_s=SIGNAL_S)
         slips = draw_slips(sound, cuts, seed=slip_seed)

@@ -73,9 +73,8 @@ def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) 
             result = pipeline.runner.run_pipeline(pipeline, options) if is_in_process(options) else pipeline.run()
             if not only_submits(options):
                 result.wait_until_finish()
-        except InputError as error:
-            raise InputError(str(error).split(" [while running")[0]) from error
         except Exception as error:
+            _raise_if_the_users(error)
             if is_in_process(options):
                 raise
             cause = (str(error).strip().splitlines() or [repr(error)])[-1][:600]
@@ -91,6 +90,16 @@ def is_dry_run(options: PipelineOptions) -> bool:
 def only_submits(options: PipelineOptions) -> bool:
     """Whether the launcher merely describes the job: a dry run, or a template's launch."""
     return is_dry_run(options) or (_is_dataflow(options) and bool(options.get_all_options().get("template_location")))
+
+
+def _raise_if_the_users(error: BaseException | None) -> None:
+    """Beam wraps whatever a step raises, even an interrupt, and adds the step's name."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        if isinstance(error, InputError):
+            raise InputError(str(error).split(" [while running")[0]) from error
+        error = error.__cause__ or error.__context__
 
 
 def _pipeline(options: PipelineOptions) -> beam.Pipeline:

@@ -14,6 +14,7 @@ from slipmend.schemas.screening import Screened
 from slipmend.schemas.slips import Slips
 from slipmend.schemas.table import Array, Table, Tables
 from slipmend.schemas.time import END_NS, START_NS
+from slipmend.schemas.traces import Traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,7 @@ class Drive:
     slips: Slips
     inertial: Inertial
     trajectory: Trajectory
+    traces: Traces  # empty unless there is to be a report
     imu_time_offset_s: float | None
     sources: tuple[Source, ...]
     imu_pieces: int

@@ -18,4 +18,9 @@ class Context:
 
     @property
     def needs_trajectory(self) -> bool:
-        return self.wants("trajectory") or bool(self.settings.exports)
+        return self.wants("trajectory") or bool(self.settings.exports) or self.needs_views
+
+    @property
+    def needs_views(self) -> bool:
+        """The report's plots are of whole drives, which live data never has."""
+        return self.wants("report") and not self.live

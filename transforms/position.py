@@ -7,6 +7,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
+from slipmend.formats.report.traces import traces_of
 from slipmend.navigation.gnss.positioning.positioner import Positioner
 from slipmend.navigation.inertial.blender import external_track
 from slipmend.schemas.elements import Drive, Remarks, VehicleLeg
@@ -15,6 +16,7 @@ from slipmend.schemas.phases import Repaired
 from slipmend.schemas.positions import Trajectory
 from slipmend.schemas.slips import Slips
 from slipmend.schemas.time import iso
+from slipmend.schemas.traces import Traces
 from slipmend.transforms.borrowed import Borrowed
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
@@ -41,7 +43,7 @@ class VehiclePosition(Sequencer):
         self._context = context
         self._positioner: Positioner | None = None
         self._borrowed, self._notebook = Borrowed(), Notebook()
-        self._pieces: list[tuple[Any, Slips, Inertial, Trajectory]] = []
+        self._pieces: list[tuple[Any, Slips, Inertial, Trajectory, Traces]] = []
 
     def take(self, legs: Sequence[VehicleLeg]) -> Iterator[Drive]:
         for leg in self.in_order(legs):
@@ -51,7 +53,8 @@ class VehiclePosition(Sequencer):
                 with self._notebook.catching():
                     track = external_track(leg.positions) if leg.vehicle.has_positions else self._solve(leg, repaired)
             epochs = repaired.fixes if leg.vehicle.has_observations else leg.positions
-            self._pieces.append((epochs.time_ns.copy(), leg.slips, leg.inertial, track))
+            traces = traces_of(repaired, leg.slips) if self._context.needs_views else Traces.empty()
+            self._pieces.append((epochs.time_ns.copy(), leg.slips, leg.inertial, track, traces))
             if leg.is_last or self._context.live:
                 yield self._drive(leg)
 
@@ -66,7 +69,7 @@ class VehiclePosition(Sequencer):
         return self._positioner.step(repaired, references, sky, leg.repaired_until_ns, self._notebook.warn)
 
     def _drive(self, leg: VehicleLeg) -> Drive:
-        (epochs_ns, slips, inertial, tracks), self._pieces = zip(*self._pieces, strict=True), []
+        (epochs_ns, slips, inertial, tracks, traces), self._pieces = zip(*self._pieces, strict=True), []
         run = iso(max(leg.run_ns, 0), "ms").replace(":", "")
         if not self._context.live and not sum(map(len, epochs_ns)):
             self._notebook.add(Remarks(fault="its files hold no GNSS epoch. Check them with `slipmend inspect`."))
@@ -77,6 +80,7 @@ class VehiclePosition(Sequencer):
             slips=Slips.concat(slips),
             inertial=Inertial.concat(inertial),
             trajectory=Trajectory.concat(tracks),
+            traces=Traces.concat(traces),
             imu_time_offset_s=leg.imu_time_offset_s,
             sources=leg.sources,
             imu_pieces=leg.imu_pieces,

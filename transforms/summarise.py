@@ -9,6 +9,7 @@ import apache_beam as beam
 
 from slipmend.formats import arrow, storage
 from slipmend.formats.output_folder import SUMMARY, OutputFolder
+from slipmend.formats.report.page import REPORT, report_html
 from slipmend.schemas.faults import Notice
 from slipmend.schemas.outcome import Outcome
 from slipmend.schemas.outputs import FORMAT_VERSION, SCHEMAS
@@ -41,6 +42,9 @@ class Summary:
             "stations": {outcome.id: outcome.entry() for outcome in outcomes if outcome.kind == "stations"},
         }
         self._fill_empty_tables()
+        if self.context.wants("report"):
+            views = {outcome.id: outcome.view for outcome in outcomes if outcome.view is not None}
+            self.folder.write(REPORT, {REPORT: report_html(content, views)})
         self.folder.write_json(SUMMARY, content)
 
     def _fill_empty_tables(self) -> None:

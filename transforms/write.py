@@ -11,6 +11,7 @@ import pyarrow as pa
 from slipmend.formats import arrow
 from slipmend.formats.export import export_trajectory
 from slipmend.formats.output_folder import OutputFolder, file_stem
+from slipmend.formats.report.view import vehicle_view
 from slipmend.formats.rinex.repair import repaired_files
 from slipmend.schemas.elements import Drive, Remarks, StationLeg, StationSite
 from slipmend.schemas.outcome import Outcome
@@ -75,7 +76,8 @@ def write_drive(drive: Drive, context: Context, folder: OutputFolder) -> Outcome
     if context.wants("rinex") and drive.sources:
         _write_rinex(drive, stem, context, folder)
     counts = _counts("", drive.epochs_ns, drive.slips) + _tally(track.solution, SOLUTIONS)
-    return Outcome("vehicles", name, drive.remarks, counts, *_span(drive.epochs_ns), details)
+    view = vehicle_view(drive, context.fleet_size) if context.needs_views else None
+    return Outcome("vehicles", name, drive.remarks, counts, *_span(drive.epochs_ns), details, view)
 
 
 def write_station(contents: Sequence[StationLeg | StationSite], context: Context, folder: OutputFolder) -> Outcome:

@@ -9,7 +9,6 @@ from slipmend.formats.output_folder import SUMMARY, OutputFolder
 from slipmend.formats.report.evaluation import evaluation_text
 from slipmend.formats.report.page import REPORT
 from slipmend.pipelines import console, runner
-from slipmend.pipelines.cli import DONE, _status
 from slipmend.pipelines.evaluate.results import EVALUATION, Results
 from slipmend.pipelines.evaluate.stages import build
 from slipmend.pipelines.job import Job
@@ -34,12 +33,12 @@ def evaluate(job: Job, out: str, gaps: Sequence[float] | None, options: Any) -> 
     results = Results(plan.job, plan.context.settings, gaps_s, plan.notices, folder, page)
     runner.execute(partial(build, plan, results, not runner.is_in_process(options)), options)
     if runner.only_submits(options):
-        print("The job graph is built. This launch does not run it.")
-        return DONE
+        print(console.ONLY_BUILT)
+        return console.DONE
     content = folder.read_json(EVALUATION)
     if content is None:
         raise InputError(f"{out}: the job ended with no {EVALUATION}. Check that the workers can write to that place.")
     console.print_troubles(content)
     for line in [*evaluation_text(content), f"The plots are in {storage.join(out, page)}"]:
         print(console.plain(line))
-    return _status(content)
+    return console.exit_status(content)
