@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from slipmend.navigation.slips.changes import modelled_change_m
 from slipmend.navigation.slips.grid import OUTLIER, Grid, Span
+from slipmend.navigation.slips.memory import run_starts
 from slipmend.navigation.slips.scene import Answer, Scene
 from slipmend.schemas.screening import NO_DOUBT, Tracked
 from slipmend.schemas.slips import CONTINUOUS, JUMP, REPAIRED, RESET, Slips
@@ -15,8 +17,10 @@ Method = Callable[[Scene, Span], Answer]
 
 # Satellites vanish and return over some seconds around an obstacle. A second try reaches this far for them.
 STAGGER_NS = 8 * SECOND_NS
-# With this many unbroken satellites, the geometry is settled and more satellites would add nothing.
-ENOUGH_SATELLITES = 5
+# More unbroken satellites than this add time but no strength.
+MOST_ANCHORS = 12
+# A phase whose change over two steps is further than this from the others' has not come back.
+BACK_M, BACK_RATE_M_S = 0.1, 0.003
 
 
 def settle_epoch(scene: Scene, epoch: int, method: Method) -> list[Slips]:
@@ -29,7 +33,7 @@ def settle_epoch(scene: Scene, epoch: int, method: Method) -> list[Slips]:
         own = tracks[last == before]
         if not (grid.pending[epoch, own] & grid.usable(before)[own]).any():
             continue
-        span = grid.span(before, epoch)
+        span = _thinned(grid, grid.span(before, epoch), own)
         answer = method(scene, span)
         verdicts += _accept(grid, span, answer)
         if grid.pending[epoch, own].any() and (wider := _widened(scene, span)):
@@ -62,18 +66,48 @@ def _drop_outliers(scene: Scene, epoch: int, method: Method) -> list[Slips]:
         return []
     pair = slice(epoch, epoch + 2)
     twice = (grid.pending[pair] & (grid.screened.tracked.doubt[grid.row[pair]] == JUMP)).all(0)
-    if not twice.any() or not twice[(span := grid.span(epoch - 1, epoch + 1)).tracks].any():
+    if not twice.any():
         return []
+    span = grid.span(epoch - 1, epoch + 1)
+    if not len(suspects := span.tracks[twice[span.tracks]]) or not _may_be_back(grid, span, suspects):
+        return []
+    span = _thinned(grid, span, suspects)
     answer = method(scene, span)
     back = twice[span.tracks] & answer.verdict.accepted & (answer.verdict.cycles == 0)
     grid.settle(np.full(np.count_nonzero(back), epoch), span.tracks[back], OUTLIER)
     return _record(grid, span, answer, back, np.full(len(back), epoch + 1), CONTINUOUS)
 
 
+def _may_be_back(grid: Grid, span: Span, suspects: Array) -> bool:
+    """A quick look that spares most solutions: whether some satellite's phases all fit the measured move."""
+    move_e_m = grid.screened.fixes.displacement_e_m[span.before + 1 : span.after + 1].sum(0)
+    misfit_m = grid.phase_m[span.after, span.tracks] - grid.phase_m[span.before, span.tracks]
+    misfit_m -= modelled_change_m(grid, span, span.tracks)[0]
+    misfit_m -= grid.screened.ranges.gradient_e[grid.range_rows(span.after, span.tracks)] @ move_e_m
+    limit_m = BACK_M + BACK_RATE_M_S * (grid.time_ns[span.after] - grid.time_ns[span.before]) / SECOND_NS
+    away = span.tracks[np.abs(misfit_m - np.sort(misfit_m)[len(misfit_m) // 2]) > limit_m]
+    return not set(grid.slot[suspects].tolist()) <= set(grid.slot[away].tolist())
+
+
+def _thinned(grid: Grid, span: Span, wanted: Array) -> Span:
+    """An anchored span with the wanted tracks' satellites, and only two signals of the other strongest ones."""
+    if not span.anchored:
+        return span
+    slot = grid.slot[span.tracks]
+    needed = (slot[:, None] == grid.slot[wanted]).any(1)
+    others = np.flatnonzero(span.unbroken & ~needed)
+    starts = run_starts(slot[others])
+    firsts, lasts = others[starts[:-1]], others[starts[1:] - 1]
+    weakness = grid.weakness[span.after, span.tracks]
+    strongest = np.argsort(weakness[firsts] + weakness[lasts], kind="stable")[:MOST_ANCHORS]
+    needed[firsts[strongest]] = needed[lasts[strongest]] = True
+    return Span(span.before, span.after, span.tracks[needed], span.unbroken[needed], True)
+
+
 def _widened(scene: Scene, span: Span) -> Span | None:
     """The span whose ends see the most signals nearby, if it brings in more satellites."""
     grid = scene.grid
-    if len(np.unique(grid.slot[span.tracks[span.unbroken]])) >= ENOUGH_SATELLITES:
+    if span.anchored:
         return None
     first = np.searchsorted(grid.time_ns, max(grid.time_ns[span.before] - STAGGER_NS, scene.reach_ns[0]))
     end = np.searchsorted(grid.time_ns, min(grid.time_ns[span.after] + STAGGER_NS, scene.reach_ns[1]))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.slips.sides import Sides
-from slipmend.schemas.kernel import kernel
+from slipmend.schemas.kernel import kernel, subkernel
 from slipmend.schemas.table import Array
 
 # White noise, as multiples of the variance that C/N0 suggests.
@@ -22,17 +22,25 @@ RATE_WALKS_M_S_RTS = (1e-5, 6e-5, 4e-4)
 RATE_SIGMA_M_S = 0.003
 # Code less phase: multipath as a first-order Markov process about a constant.
 MULTIPATH_SIGMAS_M = (0.12, 0.3, 0.75, 2.0)
-MULTIPATH_TIMES_S = (8.0, 50.0)
+MULTIPATH_TIMES_S = (5.0, 17.0, 60.0)
 UNKNOWN_LEVEL_M2 = 100.0
 # No filter of the bank is quite right, so their likelihoods count only to this power.
 TEMPER = 0.6
+
+# Both banks have this many filters. A constant lets the compiler run them side by side.
+FILTERS = 48
+# The rows of the kernel's flat working array. It whitens three signals: the series (y), a unit step at the break (s),
+# and the white noise's variance at the two edges (e). Each has two states; then come the covariance and the sums.
+Y1, Y2, S1, S2, E1, E2, P11, P12, P22, YY, YS, SS, YE, SE, EE, GAIN, WORK_SIZE = range(0, 17 * FILTERS, FILTERS)
+# The rows of a model at one epoch: the first row of the transition, and the process noise.
+KEEP, CARRY, Q11, Q12, Q22, MODEL_SIZE = range(0, 6 * FILTERS, FILTERS)
 
 _TRENDS = np.array(list(itertools.product(PHASE_NOISE_FACTORS, LEVEL_WALKS_M_RTS, RATE_WALKS_M_S_RTS))).T.copy()
 _MULTIPATHS = np.array(list(itertools.product(CODE_NOISE_FACTORS, MULTIPATH_SIGMAS_M, MULTIPATH_TIMES_S))).T.copy()
 # Where the data is too short to tell, each step up in roughness is this much less likely than the one before.
 _ROUGHER = 0.5
 _TREND_PRIOR = _ROUGHER ** np.indices((4, 4, 3)).sum(0).ravel()
-_MULTIPATH_PRIOR = _ROUGHER ** np.abs(np.indices((4, 4, 2))[:2] - 1).sum(0).ravel()
+_MULTIPATH_PRIOR = _ROUGHER ** np.abs(np.indices((4, 4, 3))[:2] - 1).sum(0).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +51,8 @@ class Bridge:
     step_variance_m2: Array
     change_m: Array  # of the smooth level, from the last epoch before the break to the first after it
     change_variance_m2: Array
-    noise_factor: Array
+    noise_m: Array  # how much the white noise changed between those two epochs
+    noise_variance_m2: Array  # what is left of it once that is taken out
 
 
 def bridge_trends(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:
@@ -69,73 +78,83 @@ def bridge_multipath(sides: Sides, series_m: Array, variances_m2: Array) -> Brid
 def _bridge(
     model: Array, factor: Array, prior: Array, first_after: int, series_m: Array, variances_m2: Array
 ) -> Bridge:
-    """`model` holds, for each epoch and filter, the first row of the transition and the process noise."""
-    # Taking each side from its edge keeps the numbers small, however large the slip.
-    edges_m = series_m[first_after - 1 : first_after + 1]
-    near_m = series_m - np.repeat(edges_m, (first_after, len(series_m) - first_after), axis=0)
-    sums = np.zeros((series_m.shape[1], 7, len(factor)))
-    variances_m2 = np.ascontiguousarray(variances_m2, np.float64)
-    _filter(model, factor, first_after, np.ascontiguousarray(near_m), variances_m2, np.zeros((9, len(factor))), sums)
-    yy, ys, ss, ye, se, ee, determinant = sums.transpose(1, 0, 2)
-
-    known = np.isfinite(edges_m[0] + edges_m[1])
-    ss = np.where(known[:, None], ss, np.nan)
-    step_m = ys / ss
-    misfit = yy - ys * step_m + np.log(determinant * ss) + np.isfinite(near_m).sum(0)[:, None] * np.log(factor)
-    weight = prior * np.exp(-0.5 * TEMPER * (misfit - misfit.min(1, keepdims=True)))
-    weight /= weight.sum(1, keepdims=True)
-    change_m = -step_m - (ye - se * step_m)
-    edge_variance_m2 = (variances_m2[first_after - 1] + variances_m2[first_after])[:, None] * factor
-    step_m, step_variance_m2 = _average(weight, step_m, 1 / ss)
-    change_m, change_variance_m2 = _average(weight, change_m, (1 - se) ** 2 / ss + edge_variance_m2 - ee)
-    return Bridge(step_m + edges_m[1] - edges_m[0], step_variance_m2, change_m, change_variance_m2, weight @ factor)
+    results = np.zeros((6, series_m.shape[1]))
+    series_m, variances_m2 = np.ascontiguousarray(series_m), np.ascontiguousarray(variances_m2, np.float64)
+    model = model.reshape(len(model), MODEL_SIZE)
+    _run_bank(model, factor, prior, first_after, series_m, variances_m2, np.empty(WORK_SIZE), results)
+    return Bridge(*results)
 
 
-def _average(weight: Array, values: Array, variances: Array) -> tuple[Array, Array]:
-    mean = (weight * values).sum(1)
-    return mean, (weight * (variances + (values - mean[:, None]) ** 2)).sum(1)
+@subkernel
+def _advance(model: Array, factor: Array, value: float, variance: float, step: float, edge: float, work: Array) -> None:
+    """One epoch of all filters. A missing value only moves them on."""
+    seen = 1.0 if value == value else 0.0
+    if not seen:
+        value, variance = 0.0, 1.0
+    for h in range(FILTERS):
+        keep, carry, noise = model[KEEP + h], model[CARRY + h], variance * factor[h]
+        cross = keep * work[P12 + h] + carry * work[P22 + h]
+        level = keep * (keep * work[P11 + h] + carry * work[P12 + h]) + carry * cross + model[Q11 + h]
+        cross += model[Q12 + h]
+        weight = seen / (level + noise)
+        y = value - (keep * work[Y1 + h] + carry * work[Y2 + h])
+        s = step - (keep * work[S1 + h] + carry * work[S2 + h])
+        e = edge * noise - (keep * work[E1 + h] + carry * work[E2 + h])
+        left, pull = 1 - seen + noise * weight, cross * weight
+        work[Y1 + h], work[Y2 + h] = value - left * y, work[Y2 + h] + pull * y
+        work[S1 + h], work[S2 + h] = step - left * s, work[S2 + h] + pull * s
+        work[E1 + h], work[E2 + h] = edge * noise - left * e, work[E2 + h] + pull * e
+        work[P11 + h], work[P12 + h] = level * left, cross * left
+        work[P22 + h] += model[Q22 + h] - cross * pull
+        work[YY + h] += y * y * weight
+        work[YS + h] += y * s * weight
+        work[SS + h] += s * s * weight
+        work[YE + h] += y * e * weight
+        work[SE + h] += s * e * weight
+        work[EE + h] += e * e * weight
+        work[GAIN + h] *= 1 - seen + variance * weight
 
 
 @kernel
-def _filter(
-    model: Array, factor: Array, first_after: int, series: Array, variances: Array, state: Array, sums: Array
+def _run_bank(
+    model: Array,
+    factor: Array,
+    prior: Array,
+    first_after: int,
+    series: Array,
+    variances: Array,
+    work: Array,
+    results: Array,
 ) -> None:
-    """Whitens three signals by each filter, and sums their products.
-
-    They are the series (y), a unit step at the break (s), and the white noise's variance at the two edges (e).
-    """
+    """Fills a column of `results`, in the order of `Bridge`, for each series."""
     for column in range(series.shape[1]):
-        total = sums[column]
-        for h in range(len(factor)):
-            total[6, h] = 1.0
-            for k in range(9):
-                state[k, h] = 0.0
+        before, after = series[first_after - 1, column], series[first_after, column]
+        for i in range(WORK_SIZE):
+            work[i] = 1.0 if i >= GAIN else 0.0
         for t in range(len(model)):
-            value, variance, now = series[t, column], variances[t, column], model[t]
-            seen = 1.0 if value == value else 0.0
-            if not seen:
-                value, variance = 0.0, 1.0
-            step = 1.0 if t >= first_after else 0.0
+            # Taking each side from its edge keeps the numbers small, however large the slip.
+            value, step = (series[t, column] - after, 1.0) if t >= first_after else (series[t, column] - before, 0.0)
             edge = 1.0 if t == first_after else -1.0 if t == first_after - 1 else 0.0
-            for h in range(len(factor)):
-                keep, gain, noise = now[0, h], now[1, h], variance * factor[h]
-                cross = keep * state[7, h] + gain * state[8, h]
-                level = keep * (keep * state[6, h] + gain * state[7, h]) + gain * cross + now[2, h]
-                cross += now[3, h]
-                weight = seen / (level + noise)
-                y = value - (keep * state[0, h] + gain * state[1, h])
-                s = step - (keep * state[2, h] + gain * state[3, h])
-                e = edge * noise - (keep * state[4, h] + gain * state[5, h])
-                left, pull = 1 - level * weight, cross * weight
-                state[0, h], state[1, h] = value - left * y, state[1, h] + pull * y
-                state[2, h], state[3, h] = step - left * s, state[3, h] + pull * s
-                state[4, h], state[5, h] = edge * noise - left * e, state[5, h] + pull * e
-                state[6, h], state[7, h] = level * left, cross * left
-                state[8, h] += now[4, h] - cross * pull
-                total[0, h] += y * y * weight
-                total[1, h] += y * s * weight
-                total[2, h] += s * s * weight
-                total[3, h] += y * e * weight
-                total[4, h] += s * e * weight
-                total[5, h] += e * e * weight
-                total[6, h] /= left
+            _advance(model[t], factor, value, variances[t, column], step, edge, work)
+
+        least, total = np.inf, 0.0
+        for h in range(FILTERS):  # Twice the negative log-likelihood, with the step free.
+            work[YY + h] += np.log(work[SS + h] / work[GAIN + h]) - work[YS + h] ** 2 / work[SS + h]
+            least = work[YY + h] if work[YY + h] < least else least
+        for h in range(FILTERS):
+            weight = prior[h] * np.exp(-0.5 * TEMPER * (work[YY + h] - least))
+            step_m2, link = 1 / work[SS + h], work[SE + h]
+            step_m = work[YS + h] * step_m2
+            noise_m = work[YE + h] - link * step_m
+            edges_m2 = (variances[first_after - 1, column] + variances[first_after, column]) * factor[h] - work[EE + h]
+            results[0, column] += weight * step_m
+            results[1, column] += weight * (step_m**2 + step_m2)
+            results[2, column] -= weight * (step_m + noise_m)
+            results[3, column] += weight * ((step_m + noise_m) ** 2 + (1 - link) ** 2 * step_m2 + edges_m2)
+            results[4, column] += weight * noise_m
+            results[5, column] += weight * (noise_m**2 + link**2 * step_m2 + edges_m2)
+            total += weight
+        for k in range(0, 6, 2):
+            results[k, column] /= total
+            results[k + 1, column] = results[k + 1, column] / total - results[k, column] ** 2
+        results[0, column] += after - before

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.slips import noise
-from slipmend.navigation.slips.bridging import bridge_multipath, bridge_trends
+from slipmend.navigation.slips.bridging import Bridge, bridge_multipath, bridge_trends
 from slipmend.navigation.slips.grid import Grid, Span
 from slipmend.navigation.slips.memory import run_starts
 from slipmend.navigation.slips.sides import Sides, sides_of
@@ -20,6 +20,7 @@ BLIND_IONOSPHERE_RATE_M_S = 0.0008
 TURN_M = 0.054
 # Multipath that is too slow to show as noise: its size in phase and the time that it takes to build up; in code.
 SLOW_MULTIPATH_M, SLOW_MULTIPATH_S, SLOW_CODE_M = 0.002, 20.0, 0.08
+MAX_MULTIPATH_M = 0.05
 # Errors that grow with the gap, and that a trend foresees only in part: the zenith delay's, and its turbulence.
 ZENITH_DELAY_SIGMA_M, TURBULENCE_M_RTS = 0.05, 0.0003
 # How far the code position jumps from epoch to epoch, as a share of its whole error.
@@ -62,7 +63,6 @@ class _Spreads:
 
     ionosphere_m: Array
     ionosphere_variance_m2: Array  # NaN with one frequency
-    phase_variance_m2: Array
     windups_cycles: Array  # at each epoch of the sides
     windup_cycles: float
     windup_variance: float
@@ -102,8 +102,16 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
     code_less_phase_m = grid.code_m[sides.epochs][:, tracks] - sides.phase_m - 2 * advance_m
     codes = bridge_multipath(sides, code_less_phase_m, noise.code_variance_m2(weakness))
 
-    range_m = (phase_m + advance_m - spreads.windups_cycles[:, None] * wavelength_m)[:, firsts]
-    clock_m, clock_m2 = _range_trends(grid, sides, tracks[firsts], range_m, expected_m2[:, firsts], stationary)
+    range_m = phase_m + advance_m - spreads.windups_cycles[:, None] * wavelength_m
+    trends, leverage = _range_trends(grid, sides, tracks, range_m, expected_m2, stationary)
+    # What a satellite's best signal shows is the satellite's; what the others show beyond it is their multipath.
+    trend_m2 = np.minimum.reduceat(trends.change_variance_m2, firsts)
+    weights = 1 / trends.change_variance_m2
+    clock_m = np.add.reduceat(weights * trends.change_m, firsts) / np.add.reduceat(weights, firsts)
+    # The fit takes up a share of each range's own drift, and hides it.
+    hidden = np.minimum(np.add.reduceat(leverage, firsts), 1)
+    clock_m2 = np.where(hidden < 1, trend_m2, 0) + (hidden * BLIND_RANGE_RATE_M_S * gap_s) ** 2
+    own_m2 = np.minimum(trends.change_variance_m2 - trend_m2[owner], MAX_MULTIPATH_M**2)
     model_m, clocked = modelled_change_m(grid, span, tracks[firsts])
     clock_m2 = np.maximum(clock_m2, noise.CLOCK_WALK_M_RTS[system_of(ranges.satellite[after])] ** 2 * gap_s)
     clock_m2[~clocked] += (noise.UNKNOWN_CLOCK_RATE_M_S * gap_s) ** 2
@@ -116,8 +124,8 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
         owner=owner,
         wavelength_m=wavelength_m,
         ionosphere_share=share,
-        phase_m=change_m,
-        phase_variance_m2=spreads.phase_variance_m2 + slow_m2[owner],
+        phase_m=change_m - trends.noise_m,
+        phase_variance_m2=trends.noise_variance_m2 + own_m2 + slow_m2[owner],
         code_m=change_m + codes.step_m,
         code_variance_m2=codes.step_variance_m2 + SLOW_CODE_M**2,
         satellite=ranges.satellite[after],
@@ -137,48 +145,36 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
 def _spreads(
     sides: Sides, phase_m: Array, expected_m2: Array, wavelength_m: Array, share: Array, owner: Array, firsts: Array
 ) -> _Spreads:
-    """Every signal is set against its satellite's first.
-
-    What all pairs share is bridged apart. Then a satellite's best pair gives its ionosphere, and what the other
-    pairs show beyond that is their own multipath.
-    """
-    others = np.flatnonzero(firsts[owner] != np.arange(len(owner)))
-    owners = owner[others]
-    base = firsts[owners]
-    spread_m, spread_m2 = phase_m[:, base] - phase_m[:, others], expected_m2[:, base] + expected_m2[:, others]
-    per_turn_m, lever = wavelength_m[base] - wavelength_m[others], share[others] - share[base]
-    telling = np.flatnonzero(np.abs(lever) > MIN_IONOSPHERE_SHARE)
+    """Each satellite's first signal against the partner that tells the ionosphere best. What all share is set apart."""
+    lever = share - share[firsts][owner]
+    edges_m2 = expected_m2[sides.first_after - 1] + expected_m2[sides.first_after]
+    merit = lever**2 * np.sqrt(np.isfinite(phase_m).sum(0)) / (edges_m2 + edges_m2[firsts][owner])
+    partner = np.lexsort((-merit, owner))[firsts]
+    paired = np.abs(lever[partner]) > MIN_IONOSPHERE_SHARE
+    base, partner = firsts[paired], partner[paired]
+    spread_m, spread_m2 = phase_m[:, base] - phase_m[:, partner], expected_m2[:, base] + expected_m2[:, partner]
+    per_turn_m = wavelength_m[base] - wavelength_m[partner]
 
     windups_cycles = np.zeros(len(spread_m))
-    if shared := len(set(owners[telling].tolist())) > 2:
+    if shared := len(base) > 2:
         steps_m = spread_m[1:] - spread_m[:-1]
-        weights = np.where(np.isnan(steps_m), 0, per_turn_m / (spread_m2[1:] + spread_m2[:-1]))
+        weights = np.isfinite(steps_m) * per_turn_m / (spread_m2[1:] + spread_m2[:-1])
         steps_m[np.isnan(steps_m)] = 0.0
         windups_cycles = sides.summed_outwards((weights * steps_m).sum(1) / (weights @ per_turn_m + 1))
     series_m = np.column_stack([spread_m - windups_cycles[:, None] * per_turn_m, TURN_M * windups_cycles])
     pairs = bridge_trends(sides, series_m, np.column_stack([spread_m2, np.full(len(spread_m), noise.PHASE_FLOOR_M**2)]))
-    change_m2, factors = pairs.change_variance_m2[:-1], pairs.noise_factor[:-1]
 
-    best_last = telling[np.argsort(-change_m2[telling] / lever[telling] ** 2, kind="stable")]
     ionosphere_m, ionosphere_m2 = np.zeros(len(firsts)), np.full(len(firsts), np.nan)
-    ionosphere_m[owners[best_last]] = pairs.change_m[best_last] / lever[best_last]
-    ionosphere_m2[owners[best_last]] = change_m2[best_last] / lever[best_last] ** 2
-
-    factor = np.full(len(owner), np.inf)
-    np.minimum.at(factor, base, factors)
-    factor[np.isinf(factor)] = factors.mean() if len(others) else noise.UNSEEN_NOISE_FACTOR
-    edges_m2 = expected_m2[sides.first_after - 1] + expected_m2[sides.first_after]
-    phase_m2 = factor * edges_m2
-    phase_m2[others] = factors * (edges_m2[base] + edges_m2[others]) - phase_m2[base]
-    phase_m2[others] += np.maximum(change_m2 - lever**2 * np.fmax(ionosphere_m2[owners], 0), 0)
-    windup = (pairs.change_m[-1] / TURN_M, pairs.change_variance_m2[-1] / TURN_M**2) if shared else (0.0, 0.0)
-    return _Spreads(ionosphere_m, ionosphere_m2, phase_m2, windups_cycles, *windup)
+    ionosphere_m[paired] = pairs.change_m[:-1] / lever[partner]
+    ionosphere_m2[paired] = pairs.change_variance_m2[:-1] / lever[partner] ** 2
+    windup = (-pairs.step_m[-1] / TURN_M, pairs.step_variance_m2[-1] / TURN_M**2) if shared else (0.0, 0.0)
+    return _Spreads(ionosphere_m, ionosphere_m2, windups_cycles, *windup)
 
 
 def _range_trends(
     grid: Grid, sides: Sides, tracks: Array, range_m: Array, expected_m2: Array, stationary: bool
-) -> tuple[Array, Array]:
-    """How each range drifts against the others, once the antenna's move and the receiver's clock are fitted out."""
+) -> tuple[Bridge, Array]:
+    """Each signal's course once the antenna's move and the clock are fitted out, and its share in the fit."""
     misfit_m, gradient_e = grid.misfits_m(sides.epochs, tracks, range_m)
     steps_m = misfit_m[1:] - misfit_m[:-1]
     steps_m[sides.first_after - 1] = np.nan
@@ -190,16 +186,9 @@ def _range_trends(
     solver = np.linalg.inv(weighted @ design + 1e-4 * np.eye(design.shape[2])) @ weighted
     steps_m -= (design @ (solver @ np.where(known, steps_m, 0)[..., None]))[..., 0]
     steps_m[known.sum(1) <= design.shape[2]] = np.nan
-    series_m = sides.summed_outwards(steps_m)
-
-    trends = bridge_trends(sides, series_m, expected_m2)
-    # The fit takes up a share of each range's own drift, and hides it.
     seen = np.isfinite(steps_m)
-    hidden = ((design * solver.transpose(0, 2, 1)).sum(2) * seen).sum(0) + 1e-6
-    hidden /= seen.sum(0) + 1e-6
-    blind_m2 = (BLIND_RANGE_RATE_M_S * sides.gap_s) ** 2
-    learnt_m2 = np.where(hidden < 1, trends.change_variance_m2, 0)
-    return trends.change_m, learnt_m2 + hidden**2 * blind_m2
+    leverage = (np.einsum("tsk,tks,ts->s", design, solver, seen) + 1e-6) / (seen.sum(0) + 1e-6)
+    return bridge_trends(sides, sides.summed_outwards(steps_m), expected_m2), leverage
 
 
 def _own_range_variance_m2(grid: Grid, span: Span, before: Array, after: Array, sine: Array, gap_s: float) -> Array:

@@ -16,6 +16,8 @@ FREE_SIGMA_M = 300.0
 CODE_CLOCK_SIGMA_M = 0.05
 # An INS's errors have longer tails than its DP says.
 INS_SIGMA_FACTOR = 1.5
+# The phases' own noise moves the apparent antenna by this much.
+INS_FLOOR_M = 0.015
 # A code further off than this loses weight.
 CODE_OUTLIER_SIGMAS = 3.0
 
@@ -85,5 +87,9 @@ def _prior(changes: Changes, priors: Priors) -> tuple[Array, Array]:
     covariance[ranges, ranges] += priors.clocks_covariance_m2
     if priors.move:
         mean[MOVE] = priors.move.delta_e_m
-        covariance[MOVE, MOVE] = priors.move.dp_e_m2 * (INS_SIGMA_FACTOR**2 if priors.move.inertial else 1)
+        covariance[MOVE, MOVE] = (
+            priors.move.dp_e_m2 * INS_SIGMA_FACTOR**2 + INS_FLOOR_M**2 * np.eye(3)
+            if priors.move.inertial
+            else priors.move.dp_e_m2
+        )
     return mean, covariance

@@ -13,6 +13,8 @@ from slipmend.schemas.table import Array, Table, column
 
 # Beside the statuses of `Slips`.
 UNBROKEN, PENDING, OUTLIER = -1, -2, -3
+# Four satellites tell the move and the clock, and two more check them.
+ANCHOR_SATELLITES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Span:
     after: int
     tracks: Array
     unbroken: Array  # of each: known not to have slipped in between
+    anchored: bool  # the unbroken satellites are enough to tell the move and the clock
 
 
 class Grid:
@@ -84,7 +87,10 @@ class Grid:
         between = slice(before + 1, after + 1)
         reset = (self.broken[between] & ~self.pending[between]).any(0)
         tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
-        return Span(before, after, tracks, ~self.pending[between].any(0)[tracks])
+        unbroken = ~self.pending[between].any(0)[tracks]
+        return Span(
+            before, after, tracks, unbroken, len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
+        )
 
     def settle(self, epochs: Array, tracks: Array, status: Array | int, cycles: Array | int = 0) -> None:
         rows = self.row[epochs, tracks]

@@ -11,7 +11,7 @@ from slipmend.navigation.slips.scene import Answer, Scene, equation_6
 from slipmend.navigation.slips.validation import Verdict, validate
 
 # Over a shorter gap, the satellites' clocks wander less than a station's own noise.
-MIN_REFERENCE_GAP_S = 2.0
+MIN_REFERENCE_GAP_S = 4.5
 
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:

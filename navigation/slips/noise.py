@@ -16,8 +16,6 @@ CN0_RANGE_DBHZ = 28.0, 55.0
 # Stands in where a file has no C/N0.
 HORIZON_CN0_DBHZ, CN0_GAIN_TO_ZENITH_DB = 34.0, 14.0
 
-# With one frequency no phase can be set against another: its variance is then taken as this many times the above.
-UNSEEN_NOISE_FACTOR = 4.0
 # No range's step from one epoch to another is better than this, since the satellite's clock is in it.
 RANGE_STEP_FLOOR_M = 0.005
 

@@ -8,7 +8,9 @@ from slipmend.schemas.table import Array
 # A misfit counts at this many sigmas: about one false alarm in 10⁵ tests, were the noise Gaussian.
 ALARM_SIGMAS = 4.5
 # Smaller misfits never count. The subtlest slips move the geometry-free phase by 2.5 cm or the range by 10 cm.
-MIN_SPREAD_JUMP_M, MIN_RANGE_JUMP_M, MIN_CODE_JUMP_M, MIN_CODE_OUTLIER_M = 0.018, 0.05, 1.0, 10.0
+MIN_SPREAD_JUMP_M, MIN_RANGE_JUMP_M, MIN_CODE_JUMP_M, MIN_CODE_OUTLIER_M = 0.018, 0.07, 1.0, 10.0
+# Among this many satellites the range shows those slips, and the geometry-free phase is needed only for (1, 1).
+MANY_SATELLITES, MIN_EQUAL_JUMP_M = 8, 0.032
 # Larger ones always count, however noisy the signal, or a slip of one cycle would pass.
 MAX_SPREAD_JUMP_M, MAX_SPREAD_RATE_M_S = 0.10, 0.002
 MAX_RANGE_NOISE_M, MAX_RANGE_NOISE_M_S = 0.02, 0.0015
@@ -177,8 +179,9 @@ def find_jumps(
         step_s, fit, first = epochs[epoch, 0], fits[epoch], epoch_starts[epoch]
         count = epoch_starts[epoch + 1] - first
 
-        turns = 0
+        turns = ranged = 0
         for i in range(count):
+            ranged += ranges[first + i, 3] == ranges[first + i, 3]
             memory, base = satellite_memory[satellites[first + i]], range_starts[first + i]
             memory[RISEN], memory[TESTED_S] = epochs[epoch, 2] - memory[TESTED_S] > FORGET_S, epochs[epoch, 2]
             if memory[RISEN]:
@@ -201,7 +204,8 @@ def find_jumps(
                 range_starts[first + i + 1],
             )
             ionosphere_m, evidence, strength = memory[RATE] * step_s, 0.0, 0.0
-            work[i, JUMPED] = 0.0
+            work[i, JUMPED], modelled = 0.0, ranges[first + i, 3] == ranges[first + i, 3]
+            floor_m = MIN_EQUAL_JUMP_M if modelled and ranged >= MANY_SATELLITES else MIN_SPREAD_JUMP_M
             for j in range(base + 1, end):
                 share = steps[j, 3] - steps[base, 3]
                 spread = steps[base, 0] - steps[j, 0] - share * ionosphere_m
@@ -212,7 +216,7 @@ def find_jumps(
                     variance = 2 * least + (share * FIRST_IONOSPHERE_RATE_M_S * step_s) ** 2
                 limit = ALARM_SIGMAS * np.sqrt(variance if variance > least / 2 else least / 2)
                 most = MAX_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s
-                if abs(misfit) > most or (abs(misfit) > limit and abs(misfit) > MIN_SPREAD_JUMP_M):
+                if abs(misfit) > most or (abs(misfit) > limit and abs(misfit) > floor_m):
                     work[i, JUMPED], spread = 1.0, limit / 2 if misfit > 0 else -limit / 2
                 spread_variances[tracks[j]] = _learn(variance, misfit * misfit) + 1e-12
                 evidence, strength = evidence + share * spread / variance, strength + share * share / variance
