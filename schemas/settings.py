@@ -16,7 +16,7 @@ class Settings:
     rate_hz: float | None = None
     outputs: tuple[str, ...] = OUTPUTS
     exports: tuple[str, ...] = ()
-    elevation_mask_deg: float = 10.0
+    elevation_mask_deg: float = 7.0
     rounding_relax_m: float = 0.5
     max_references: int = 3
     # These two change how the work is cut, never the result.

@@ -14,17 +14,18 @@ from slipmend.navigation.gnss.positioning import kernels, states
 from slipmend.navigation.gnss.positioning.information import Estimate
 from slipmend.navigation.gnss.positioning.kernels import Design
 from slipmend.navigation.gnss.positioning.states import ABSENT, Drift, Layout, drift_number
-from slipmend.navigation.gnss.positioning.tracks import CODES, PHASES, SLOTS, TrackRows, Tracks
+from slipmend.navigation.gnss.positioning.tracks import CODES, ORBIT_HEIGHT_M, PHASES, SLOTS, TrackRows, Tracks
 from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, system_of
 from slipmend.schemas.table import Array
 
 L1_WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 1575.42e6
-ORBIT_HEIGHT_M = 2e7
+
 SHELL_RATIO = 6371 / (6371 + 400)  # the Earth's radius over the ionosphere's
 
 # A geodetic receiver's noise with multipath: sigma² = floor² + (slope / sin elevation)². The data then scales it.
 PHASE_FLOOR_M, PHASE_SLOPE_M = 0.0015, 0.0010
 CODE_FLOOR_M, CODE_SLOPE_M = 0.20, 0.12
+UNCALIBRATED_M = 0.004  # the pattern of an antenna that no ANTEX file describes, on each band
 GLONASS_CODE_M = 1.5  # Each channel has its own delay in each receiver.
 CODE_BIAS_M = 0.4  # a satellite's, between the signal used and the one that its clock refers to
 TURBULENCE_M = 0.0015  # × the wet mapping; what no zenith delay or gradient describes
@@ -33,12 +34,22 @@ IONOSPHERE_RIPPLE = 0.1  # the share of the ionosphere's sigma that its drifting
 PRECISE_RANGE_M = 0.03  # what a precise orbit and clock leave in a range, beside the orbit's own sigma
 BROADCAST_CLOCK_M = 0.4  # A clock with a larger sigma is a forecast, whose error changes slowly...
 BROADCAST_RIPPLE = 0.04  # ...but for this share of it.
+ORBIT_STATE_M, ORBIT_RIPPLE = 0.003, 0.15  # An orbit's error between two sites gets a state from this size on.
 NO_CLOCK_M = 30.0
 YAW_M = 0.15  # wind-up and antenna offset of a satellite whose attitude is in doubt
+STATELESS_SLOPE_M_M = 1e-5  # With no state, the ionosphere's difference is all but free.
 NEAR_M = 100e3  # Up to here the ionosphere's difference is small enough to be worth a state.
 
 # Errors last. An epoch counts as (time since the last key epoch) / (this span) of an independent observation.
-PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S = 180.0, 60.0, 900.0
+PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S = 90.0, 60.0, 400.0, 1200.0
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the data has shown of its own errors."""
+
+    noise: Array  # (systems, 2): factors on the variance of phase and of code
+    slope_m_m: float = states.IONOSPHERE_SLOPE_M_M
 
 
 @dataclass(frozen=True)
@@ -62,10 +73,10 @@ def _distances_m(tracks: Tracks, references_e_m: Array) -> Array:
     return np.column_stack([np.zeros(len(distance_m)), distance_m])
 
 
-def drifts_needed(tracks: Tracks, references_e_m: Array) -> dict[int, Drift]:
+def drifts_needed(tracks: Tracks, references_e_m: Array, slope_m_m: float) -> dict[int, Drift]:
     """The drifting states of these epochs. The ionosphere has them only where two bands cannot do without."""
     rows, now_ns = tracks.rows, int(tracks.epochs.time_ns[-1])
-    drifts = states.troposphere_drifts(1 + len(references_e_m), now_ns)
+    drifts = states.troposphere_drifts(1 + len(references_e_m))
     satellites, first = np.unique(rows.satellite, return_index=True)
     clock_m = np.where(_is_forecast(rows), rows.clock_sigma_m, PRECISE_RANGE_M)[first]
     variances = np.maximum(clock_m**2, PRECISE_RANGE_M**2 + rows.orbit_sigma_m[first] ** 2).astype(float)
@@ -80,18 +91,27 @@ def drifts_needed(tracks: Tracks, references_e_m: Array) -> dict[int, Drift]:
     if one_band[0]:
         add(drift_number(states.VERTICAL_IONOSPHERE), states.VERTICAL_IONOSPHERE_M, states.VERTICAL_IONOSPHERE_S)
         add(drift_number(states.SLANT_IONOSPHERE, 0, satellites), states.SLANT_IONOSPHERE_M, states.SLANT_IONOSPHERE_S)
-    near = _distances_m(tracks, references_e_m).min(0) < NEAR_M
-    for site in np.flatnonzero((near | one_band | one_band[0])[1:]) + 1:
-        seen = np.unique(rows.satellite[observed[:, site, 0]])
-        add(drift_number(states.IONOSPHERE_SLOPE, site, seen), states.IONOSPHERE_SLOPE_M_M, states.IONOSPHERE_SLOPE_S)
+    distance_m = _distances_m(tracks, references_e_m)
+    for site in range(1, len(one_band)):
+        seen = np.bincount(rows.satellite, observed[:, site, 0])[satellites] > 0
+        if distance_m[:, site].min() < NEAR_M or one_band[site] or one_band[0]:
+            add(drift_number(states.IONOSPHERE_SLOPE, site, satellites[seen]), slope_m_m, states.IONOSPHERE_SLOPE_S)
+        slopes = rows.orbit_sigma_m[first].astype(float) / ORBIT_HEIGHT_M
+        for index in np.flatnonzero(seen & (slopes * distance_m[:, site].max() > ORBIT_STATE_M)):
+            add(drift_number(states.ORBIT_SLOPE, site, satellites[index]), slopes[index], states.ORBIT_SLOPE_S)
     return drifts
+
+
+def changes_slowly(tracks: Tracks, references_e_m: Array) -> bool:
+    """Whether the troposphere is all that drifts much: the orbits are precise, and the ionosphere has no states."""
+    last = max(drifts_needed(tracks, references_e_m, states.IONOSPHERE_SLOPE_M_M))
+    return bool(last < drift_number(states.VERTICAL_IONOSPHERE) and not _is_forecast(tracks.rows).any())
 
 
 class Equations:
     """Some epochs' equations in the states of one layout."""
 
-    def __init__(self, tracks: Tracks, layout: Layout, references_e_m: Array, scales: Array) -> None:
-        """`scales[system]` holds the factors on the noise variance of phase and of code."""
+    def __init__(self, tracks: Tracks, layout: Layout, references_e_m: Array, scales: Scales) -> None:
         rows, epoch = tracks.rows, tracks.epoch_of_rows()
         count, sites = rows.elevation_rad.shape
         self._size, self._interval_s = len(layout), tracks.epochs.key_interval_s[epoch]
@@ -101,7 +121,7 @@ class Equations:
         obliquity = (1 - SHELL_RATIO**2 * (1 - sine * sine)) ** -0.5
         column, value = _slow_partials(rows, layout, obliquity, distance_m, self._held)
         system = system_of(rows.satellite)
-        scale = scales[system]
+        scale = scales.noise[system]
 
         ambiguity = np.full((count, sites, SLOTS), ABSENT)
         ambiguity[:, :, PHASES] = layout.constant_columns(rows.arc)
@@ -112,6 +132,7 @@ class Equations:
         bias_m2 = np.zeros((count, SLOTS))
         bias_m2[:, CODES] = CODE_BIAS_M**2
         self._glonass_m2 = (GLONASS_CODE_M**2 * (system == GLONASS))[:, None, None]
+        self._antenna_m2 = (UNCALIBRATED_M**2 * ~rows.calibrated)[:, :, None]
         self._noise_m2 = _noise_m2(sine, rows.weakness, scale)
         clock, self._clocks = _clock_indices(rows.signal, system, np.isfinite(residual_m))
         self.design = Design(
@@ -119,7 +140,7 @@ class Equations:
             fraction=layout.fractions(tracks.epochs.time_ns),
             residual_m=residual_m.reshape(count, sites * SLOTS),
             variance_m2=self._variances(1.0, 1.0, 1.0),
-            shared_m2=_shared_m2(rows, column, obliquity, distance_m, scale[:, 0]),
+            shared_m2=_shared_m2(rows, column, obliquity, distance_m, scale[:, 0], scales.slope_m_m),
             bias_m2=bias_m2,
             dispersion=np.concatenate([-squared, squared], axis=1),
             partial_e=np.zeros((count, 3)) if self._held else rows.partial_e.astype(float),
@@ -130,32 +151,30 @@ class Equations:
             earlier=layout.earlier_columns(),
         )
 
-    def _variances(self, phase: Array | float, code: Array | float, sky: Array | float) -> Array:
+    def _variances(self, phase: Array | float, code: Array | float, bias: Array | float) -> Array:
         variance_m2 = np.empty((*self._noise_m2.shape[1:], SLOTS))
-        variance_m2[:, :, PHASES] = self._noise_m2[0, :, :, None] * phase
-        variance_m2[:, :, CODES] = self._noise_m2[1, :, :, None] * code + self._glonass_m2 * sky
+        variance_m2[:, :, PHASES] = self._noise_m2[0, :, :, None] * phase + self._antenna_m2 * bias
+        variance_m2[:, :, CODES] = self._noise_m2[1, :, :, None] * code + self._glonass_m2 * bias
         return variance_m2.reshape(len(variance_m2), variance_m2.shape[1] * SLOTS)
-
-    def exclude(self, which: Array) -> None:
-        """`which` marks observations, as (rows, sites, SLOTS)."""
-        self.design.residual_m[which.reshape(self.design.residual_m.shape)] = np.nan
 
     def normal(self) -> Array:
         """The normal equations of key epochs, free of their own unknowns, weighted for errors that last."""
-        spans_s = PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S
-        phase, code, sky = (np.maximum(span_s / self._interval_s, 1.0)[:, None, None] for span_s in spans_s)
+        spans_s = PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S
+        phase, code, sky, bias = (np.maximum(span_s / self._interval_s, 1.0)[:, None, None] for span_s in spans_s)
         shared_m2 = self.design.shared_m2 * sky
         shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * np.sqrt(phase * sky)[:, 0]
         design = self.design._replace(
-            variance_m2=self._variances(phase, code, sky), shared_m2=shared_m2, bias_m2=self.design.bias_m2 * sky[:, 0]
+            variance_m2=self._variances(phase, code, bias),
+            shared_m2=shared_m2,
+            bias_m2=self.design.bias_m2 * bias[:, 0],
         )
-        size, unknowns, slots = self._size, self._clocks + 3, design.residual_m.shape[1]
-        normal = np.zeros((size, size + 1))
-        own = np.zeros((len(design.fraction), unknowns, size + 1 + unknowns))
-        kernels.accumulate(design, normal, own, np.empty((slots, slots)), np.empty(own.shape[2]))
-        whitened = own.reshape(-1, own.shape[2])[:, : size + 1]
-        normal -= (whitened.T @ whitened)[:-1]
-        return normal
+        size, unknowns, (_, sites, terms) = self._size, self._clocks + 3, design.column.shape
+        width, directions, entries = size + 1 + unknowns, (SLOTS + 2) * sites + 1, 4 + 2 * sites * (SLOTS + terms)
+        normal, own = np.zeros((width, width)), np.empty((len(design.fraction), unknowns, width))
+        work = np.empty((directions, directions)), np.empty((2, entries), np.uint32), np.empty(entries)
+        kernels.accumulate(design, normal, own, *work)
+        whitened = own.reshape(-1, width)[:, : size + 1]
+        return normal[:size, : size + 1] - (whitened.T @ whitened)[:-1]
 
     def solve(self, state: Array, limit: float, with_gain: bool = False) -> Located:
         design = self.design
@@ -181,9 +200,9 @@ def covariance_m2(located: Located, estimate: Estimate) -> Array:
 def _slow_partials(
     rows: TrackRows, layout: Layout, obliquity: Array, distance_m: Array, held: bool
 ) -> tuple[Array, Array]:
-    """Terms 0-2 are the troposphere, 3 is the satellite's range, and the last three are the ionosphere."""
+    """Terms 0-2 are the troposphere, 3 and 4 the satellite, then a held position; the last three, the ionosphere."""
     count, sites = obliquity.shape
-    shape = count, sites, 4 + 3 * held + kernels.DISPERSIVE_COLUMNS
+    shape = count, sites, 5 + 3 * held + kernels.DISPERSIVE_COLUMNS
     column, value = np.full(shape, ABSENT), np.zeros(shape)
     site, satellites = np.arange(sites), np.arange(rows.satellite.max(initial=0) + 1)
 
@@ -195,8 +214,9 @@ def _slow_partials(
     value[:, :, 0] = rows.wet_mapping
     value[:, :, 1], value[:, :, 2] = gradient * np.cos(rows.azimuth_rad), gradient * np.sin(rows.azimuth_rad)
     column[:, :, 3], value[:, :, 3] = by_satellite(states.SATELLITE_RANGE), 1.0
+    column[:, :, 4], value[:, :, 4] = by_satellite(states.ORBIT_SLOPE, site), distance_m
     if held:
-        column[:, 0, 4:7], value[:, 0, 4:7] = layout.constant_columns(states.POSITION_STATES), rows.partial_e
+        column[:, 0, 5:8], value[:, 0, 5:8] = layout.constant_columns(states.POSITION_STATES), rows.partial_e
     if layout.drifting[-1] >= drift_number(states.VERTICAL_IONOSPHERE):
         column[:, :, -3], value[:, :, -3] = layout.drift_columns(drift_number(states.VERTICAL_IONOSPHERE)), obliquity
         column[:, :, -2], value[:, :, -2] = by_satellite(states.SLANT_IONOSPHERE), obliquity[:, :1]
@@ -212,17 +232,20 @@ def _noise_m2(sine: Array, weakness: Array, scale: Array) -> Array:
     return np.stack([phase_m2, code_m2]) * weakness
 
 
-def _shared_m2(rows: TrackRows, column: Array, obliquity: Array, distance_m: Array, scale: Array) -> Array:
+def _shared_m2(
+    rows: TrackRows, column: Array, obliquity: Array, distance_m: Array, scale: Array, slope_m_m: float
+) -> Array:
     count, sites = obliquity.shape
     shared_m2 = np.empty((count, sites + 1, 2))
     yaw_m2 = YAW_M**2 * rows.yaw_uncertain
     apart_m = distance_m.copy()
     apart_m[:, 0] = distance_m[:, 1:].min(axis=1, initial=np.inf)
     turbulence_m2 = (TURBULENCE_M * rows.wet_mapping) ** 2 * -np.expm1(-apart_m / TURBULENCE_LENGTH_M)
-    orbit_m2 = (rows.orbit_sigma_m**2 + yaw_m2)[:, None] * (distance_m / ORBIT_HEIGHT_M) ** 2
+    orbit_m = rows.orbit_sigma_m[:, None] * np.where(column[:, :, 4] == ABSENT, 1.0, ORBIT_RIPPLE)
+    orbit_m2 = (orbit_m**2 + yaw_m2[:, None]) * (distance_m / ORBIT_HEIGHT_M) ** 2
     shared_m2[:, :-1, 0] = turbulence_m2 * scale[:, None] + orbit_m2 + rows.interpolation_m2
-    slope_m = states.IONOSPHERE_SLOPE_M_M * distance_m * obliquity
-    shared_m2[:, :-1, 1] = np.where(column[:, :, -1] == ABSENT, slope_m, IONOSPHERE_RIPPLE * slope_m) ** 2
+    apart_m = np.where(column[:, :, -1] == ABSENT, STATELESS_SLOPE_M_M, IONOSPHERE_RIPPLE * slope_m_m) * distance_m
+    shared_m2[:, :-1, 1] = (apart_m * obliquity) ** 2
 
     clock_m = np.where(_is_forecast(rows), BROADCAST_RIPPLE * rows.clock_sigma_m, rows.clock_sigma_m)
     shared_m2[:, -1, 0] = np.minimum(clock_m, NO_CLOCK_M) ** 2 + yaw_m2

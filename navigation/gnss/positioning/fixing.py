@@ -20,8 +20,9 @@ IS_FIXED_CYCLES2, IS_FIXED_CYCLES = 1e-5, 0.01  # An ambiguity this close to an 
 # Errors that no length of arc averages out, in a difference between sites: code biases, and antennas and orbits.
 WIDE_LANE_FLOOR_CYCLES, FIRST_BAND_FLOOR_CYCLES = 0.07, 0.04
 HOPELESS_CYCLES2 = 9.0
-MIN_SUCCESS_RATE = 0.999
+MIN_SUCCESS_RATE = 0.99  # before the floats are looked at; the tests below then make a wrong fix far rarer
 MIN_LEAD = 12.0  # of the best candidate's squared norm over the second's: odds of 400 to 1
+NOMINAL_FITS = 8  # The lead is scaled by the fit, as if so many more ambiguities had fitted as modelled.
 MISFIT_SIGMAS = 3.0
 MOST_MISFIT_CYCLES = 0.25  # given all the others: past this a float is as near to a half as to a whole
 # A fix must not strain the solution. Where earlier fixes pin one band, a wrong narrow lane is a mere 0.22 of the other.
@@ -128,7 +129,8 @@ def validated_subset(floats: Array, formal: Array, floor: Array) -> tuple[Array,
         strain_cycles, sigma_cycles = _given_the_others(floats[chosen] - integers, formal[np.ix_(chosen, chosen)])
         misfit = np.maximum(misfit, strain_cycles / (STRAIN_CYCLES + STRAIN_SIGMAS * sigma_cycles))
         fits = best <= len(chosen) + MISFIT_SIGMAS * np.sqrt(2 * len(chosen)) + MISFIT_SIGMAS
-        if fits and second - best >= MIN_LEAD and misfit.max() <= 1:
+        leads = second - best >= MIN_LEAD * (best + NOMINAL_FITS) / (len(chosen) + NOMINAL_FITS)
+        if fits and leads and misfit.max() <= 1:
             return chosen, integers
         if not misfits_left:
             break

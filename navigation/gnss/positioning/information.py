@@ -40,7 +40,8 @@ def select(estimate: Estimate, index: Array) -> Estimate:
 def _inverse_root(matrix: Array) -> Array:
     """L⁻¹ of the Cholesky factor. Differences of ambiguities are known a million times better than the ambiguities,
     and only a symmetric factorisation keeps the rounding errors of the one out of the other."""
-    return np.linalg.inv(np.linalg.cholesky(matrix))
+    scale = np.diag(matrix) ** -0.5
+    return np.linalg.inv(np.linalg.cholesky(scale[:, None] * matrix * scale)) * scale
 
 
 def eliminate(normal: Array, kept: Array) -> tuple[Array, Elimination]:
@@ -57,7 +58,8 @@ def eliminate(normal: Array, kept: Array) -> tuple[Array, Elimination]:
 
 
 def state_of(normal: Array) -> Array:
-    return np.linalg.solve(normal[:, :-1], normal[:, -1])
+    scale = np.diag(normal) ** -0.5
+    return scale * np.linalg.solve(scale[:, None] * normal[:, :-1] * scale, scale * normal[:, -1])
 
 
 def estimate_of(normal: Array) -> Estimate:

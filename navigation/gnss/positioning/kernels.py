@@ -61,7 +61,7 @@ def _weigh(
     residual: Array, variance: Array, shared: Array, bias: Array, dispersion: Array, row: int, weight: Array
 ) -> None:
     """The inverse covariance of one row's observations, zero for those that are NaN."""
-    size, everywhere = len(weight), shared.shape[1] - 1
+    size, everywhere = residual.shape[1], shared.shape[1] - 1
     for i in range(size):
         for j in range(i + 1):
             total = 0.0
@@ -76,60 +76,70 @@ def _weigh(
                     total += variance[row, i]
             weight[i, j] = weight[j, i] = total
     _invert(weight, size)
+    for i in range(size):  # Rounding leaves it lopsided by more than the weight of the loosest priors.
+        for j in range(i):
+            weight[i, j] = weight[j, i] = (weight[i, j] + weight[j, i]) / 2
 
 
 @kernel
-def accumulate(design: Design, normal: Array, own: Array, weight: Array, weighted: Array) -> None:
-    """Adds the normal equations, with the right side as a last column, to `normal`.
+def accumulate(design: Design, normal: Array, own: Array, weight: Array, where: Array, amount: Array) -> None:
+    """Adds up the normal equations. Their columns are the states, the right side, and one epoch's own unknowns.
 
-    `own[epoch]` gets the rows of the epoch's own unknowns, whitened, with their columns last: subtracting ownᵀ own
-    eliminates them. `weight` and `weighted` are work space.
+    `own[epoch]` gets the rows of the epoch's own unknowns, whitened: subtracting ownᵀ own eliminates them.
+    The other arrays are work space. An unknown moves one observation, a site's range or a site's ionosphere, so
+    `weight` has a row for each of these directions, and a last one for the residuals.
     """
     first_row, fraction, residual, variance, shared, bias, dispersion, partial, clock, ambiguity = design[:10]
     column, value, earlier = design[10:]
-    states, unknowns, width, size, terms = len(normal), own.shape[1], own.shape[2], len(weight), column.shape[2]
-    where, amount = np.empty((size, 2 * terms + 5), np.int64), np.empty((size, 2 * terms + 5))
+    unknowns, width, size, terms = own.shape[1], own.shape[2], residual.shape[1], column.shape[2]
+    states, sites, last = width - unknowns - 1, size >> 2, len(weight) - 1
     for epoch in range(len(fraction)):
         for row in range(first_row[epoch], first_row[epoch + 1]):
             _weigh(residual, variance, shared, bias, dispersion, row, weight)
-            for i in range(size):
-                for c in range(terms):
-                    later = column[row, i >> 2, c]
-                    whole = value[row, i >> 2, c] if later >= 0 else 0.0
-                    whole *= dispersion[row, i & 3] if c >= terms - DISPERSIVE_COLUMNS else 1.0
-                    where[i, 5 + 2 * c], amount[i, 5 + 2 * c] = later, whole * fraction[epoch]
-                    where[i, 6 + 2 * c], amount[i, 6 + 2 * c] = earlier[later], whole * (1 - fraction[epoch])
-                for c in range(3):
-                    where[i, c], amount[i, c] = width - 3 + c, partial[row, c] if i < 4 else 0.0
-                where[i, 3], amount[i, 3] = states + 1 + clock[row, i], 1.0
-                where[i, 4], amount[i, 4] = ambiguity[row, i], 1.0 if ambiguity[row, i] >= 0 else 0.0
-            for i in range(size):
-                if weight[i, i] == 0:
-                    continue
-                for j in range(width):
-                    weighted[j] = 0.0
+            for i in range(last + 1):  # The first rows give the last columns, which by symmetry begin the last rows.
+                weight[i, last] = 0.0
                 for j in range(size):
-                    if weight[i, j] != 0:
-                        weighted[states] += weight[i, j] * residual[row, j]
-                        for c in range(where.shape[1]):
-                            weighted[where[j, c]] += weight[i, j] * amount[j, c]
-                for c in range(where.shape[1]):
-                    target, factor = where[i, c], amount[i, c]
-                    if factor != 0 and target < states:
-                        for j in range(states + 1):
-                            normal[target, j] += factor * weighted[j]
-                    elif factor != 0:
-                        for j in range(width):
-                            own[epoch, target - states - 1, j] += factor * weighted[j]
+                    each = weight[i, j] if i < size else weight[j, i]
+                    weight[i, j], site = each, size + 2 * (j >> 2)
+                    weight[i, site] = each + (weight[i, site] if j & 3 else 0.0)
+                    weight[i, site + 1] = each * dispersion[row, j & 3] + (weight[i, site + 1] if j & 3 else 0.0)
+                    weight[i, last] += each * residual[row, j] if each != 0 else 0.0
+
+            count = 0
+            for entry in range(4 + 2 * size + 2 * sites * terms):
+                if entry < 3:
+                    target, direction, factor = width - 3 + entry, size, partial[row, entry]
+                elif entry == 3:
+                    target, direction, factor = states, last, 1.0
+                elif entry < 4 + 2 * size:
+                    direction, factor = (entry - 4) >> 1, 1.0
+                    target = ambiguity[row, direction] if entry & 1 else states + 1 + clock[row, direction]
+                else:
+                    term = (entry - 4 - 2 * size) >> 1
+                    site = term // terms
+                    term -= site * terms
+                    target, direction = column[row, site, term], size + 2 * site + (term >= terms - DISPERSIVE_COLUMNS)
+                    factor = value[row, site, term] * (1 - fraction[epoch] if entry & 1 else fraction[epoch])
+                    target = earlier[target] if entry & 1 and target >= 0 else target
+                if target >= 0 and factor != 0 and (weight[direction, direction] != 0 or direction == last):
+                    where[0, count], where[1, count], amount[count] = target, direction, factor
+                    count += 1
+            for i in range(count):
+                into, along, factor = where[0, i], where[1, i], amount[i]
+                for j in range(count):
+                    normal[into, where[0, j]] += factor * amount[j] * weight[along, where[1, j]]
+
         for k in range(unknowns):
-            scale = 1 / np.sqrt(own[epoch, k, states + 1 + k] + FREE_WEIGHT_M2)
+            source = states + 1 + k
+            scale = 1 / np.sqrt(normal[source, source] + FREE_WEIGHT_M2)
             for j in range(width):
-                weighted[j] = own[epoch, k, j] = own[epoch, k, j] * scale
-            for i in range(k + 1, unknowns):
-                factor = weighted[states + 1 + i]
+                own[epoch, k, j] = normal[source, j] * scale
+                normal[source, j] = 0.0
+            for later in range(source + 1, width):
+                factor = own[epoch, k, later]
                 if factor != 0:
                     for j in range(width):
-                        own[epoch, i, j] -= factor * weighted[j]
+                        normal[later, j] -= factor * own[epoch, k, j]
 
 
 @kernel

@@ -4,65 +4,85 @@ Multipath and the atmosphere change over minutes, so epochs in between tell the 
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.tracks import Tracks
+from slipmend.navigation.gnss.positioning.arcs import Numbered
+from slipmend.navigation.gnss.positioning.equations import changes_slowly
+from slipmend.navigation.gnss.positioning.tracks import NO_ARC, RELAXED, Tracks
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS
+from slipmend.schemas.time import SECOND_NS, START_NS
 
 # Key epochs are this far apart, closer while the arcs are young. Each divides a minute, to meet the references' epochs.
 SPACINGS_NS = SECOND_NS * np.array([1, 2, 5, 10, 30, 60])
 SPACING_PER_AGE = 0.15
+NEW_SHARE = 0.15  # An epoch at which more of the phases begin an arc is a key epoch too.
 TAG_SLACK_NS = 10_000_000  # A tag of .998 belongs to the next second.
 
-# The troposphere is straight for this long. The other limits keep a batch's matrices small.
-BATCH_NS = 600 * SECOND_NS
-BATCH_EPOCHS, BATCH_NEW_ARCS = 1500, 120
+# The troposphere is straight for half an hour; the ionosphere and a broadcast orbit's error for less.
+SLOW_BATCH_NS, BATCH_NS = 1800 * SECOND_NS, 600 * SECOND_NS
+BATCH_EPOCHS, BATCH_NEW_ARCS = 2000, 120  # These keep a batch's matrices small.
 
 
-def key_intervals_s(
-    epoch_ns: Array, epoch: Array, ages_ns: list[Array], last_ns: int, last_key_ns: int
-) -> tuple[Array, Array]:
-    """`TrackEpochs.key_interval_s` and `.new_arcs`. `ages_ns[site]` is (rows, 2), negative where there is no phase."""
+class Keys:
+    def __init__(self, *, at_every_new_arc: bool) -> None:
+        """An arc with no key epoch gets no state. That is no loss, unless a relaxed arc is to go on from it."""
+        self._new_share = 0.0 if at_every_new_arc else NEW_SHARE
+        self._last_ns = self._last_key_ns = START_NS
 
-    def total(values: Array) -> Array:
-        return np.bincount(epoch, values[:, 0] + 1.0 * values[:, 1], len(epoch_ns))
+    def choose(self, epoch_ns: Array, epoch: Array, sites: list[Numbered]) -> tuple[Array, Array]:
+        """`TrackEpochs.key_interval_s` and `.new_arcs`."""
 
-    own_ns = ages_ns[0]
-    phases, fresh = total(own_ns >= 0), total(own_ns == 0)
-    new_arcs = sum((total(age_ns == 0) for age_ns in ages_ns[1:]), fresh)
-    # The geometric mean: a rising satellite hardly moves it, and a loss of most does.
-    age_ns = SECOND_NS * np.exp(total(np.log1p(np.maximum(own_ns, 0) / SECOND_NS)) / np.maximum(phases, 1))
-    spacing_ns = SPACINGS_NS[np.maximum(np.searchsorted(SPACINGS_NS, SPACING_PER_AGE * age_ns) - 1, 0)]
-    before_ns = np.append(last_ns, epoch_ns[:-1])
-    is_key = ((epoch_ns + TAG_SLACK_NS) // spacing_ns != (before_ns + TAG_SLACK_NS) // spacing_ns) | (new_arcs > 0)
-    interval_s = np.zeros(len(epoch_ns))
-    interval_s[is_key] = np.diff(epoch_ns[is_key], prepend=last_key_ns) / SECOND_NS
-    interval_s[2 * fresh > phases] = np.inf
-    return interval_s, new_arcs.astype(np.int16)
+        def total(values: Array) -> Array:
+            return np.bincount(epoch, values[:, 0] + 1.0 * values[:, 1], len(epoch_ns))
+
+        time_ns, own = epoch_ns[epoch, None], sites[0]
+        is_new = [(site.arc != NO_ARC) & (site.first_ns == time_ns) for site in sites]
+        phases, fresh = total(own.arc != NO_ARC), total(is_new[0])
+        new_arcs = sum((total(new) for new in is_new[1:]), fresh)
+        # The geometric mean: a rising satellite hardly moves it, and a loss of most does.
+        logarithms = np.log1p((time_ns - own.first_ns) / SECOND_NS) * (own.arc != NO_ARC)
+        age_ns = SECOND_NS * np.exp(total(logarithms) / np.maximum(phases, 1))
+        spacing_ns = SPACINGS_NS[np.maximum(np.searchsorted(SPACINGS_NS, SPACING_PER_AGE * age_ns) - 1, 0)]
+        before_ns = np.append(self._last_ns, epoch_ns[:-1])
+        is_key = (epoch_ns + TAG_SLACK_NS) // spacing_ns != (before_ns + TAG_SLACK_NS) // spacing_ns
+        is_key |= (new_arcs > self._new_share * phases) | (total(is_new[0] & (own.arc & RELAXED != 0)) > 0)
+
+        interval_s, keys_ns = np.zeros(len(epoch_ns)), np.append(self._last_key_ns, epoch_ns[is_key])
+        interval_s[is_key] = np.diff(keys_ns) / SECOND_NS
+        interval_s[2 * fresh > phases] = np.inf
+        self._last_ns, self._last_key_ns = int(epoch_ns[-1]), int(keys_ns[-1])
+        return interval_s, new_arcs.astype(np.int16)
 
 
-def batches(history: list[Tracks]) -> Iterator[Tracks]:
+def batches(history: list[Tracks], references_e_m: Array) -> Iterator[Tracks]:
     """Empties `history`, whose parts may be cut anywhere."""
     history.reverse()
     waiting: list[Tracks] = []
     while history:
-        part = history.pop()
-        cells = (part.epochs.time_ns + TAG_SLACK_NS) // BATCH_NS
-        edges = [0, *(np.flatnonzero(np.diff(cells)) + 1).tolist(), len(cells)]
-        for first, end in zip(edges, edges[1:], strict=False):
-            if waiting and (waiting[0].epochs.time_ns[0] + TAG_SLACK_NS) // BATCH_NS != cells[first]:
-                yield from _limited(Tracks.concat(waiting))
+        for part in _cut(history.pop(), SLOW_BATCH_NS):
+            if waiting and _cells(waiting[0], SLOW_BATCH_NS)[0] != _cells(part, SLOW_BATCH_NS)[0]:
+                yield from _limited(Tracks.concat(waiting), references_e_m)
                 waiting = []
-            waiting.append(part.span(first, end))
+            waiting.append(part)
     if waiting:
-        yield from _limited(Tracks.concat(waiting))
+        yield from _limited(Tracks.concat(waiting), references_e_m)
 
 
-def _limited(tracks: Tracks) -> Iterator[Tracks]:
-    new_arcs, first = np.cumsum(tracks.epochs.new_arcs), 0
-    while first < len(new_arcs):
-        end = min(int(np.searchsorted(new_arcs, new_arcs[first] + BATCH_NEW_ARCS, "right")), first + BATCH_EPOCHS)
-        yield tracks.span(first, end)
-        first = end
+def _cells(tracks: Tracks, span_ns: int) -> Array:
+    return (tracks.epochs.time_ns + TAG_SLACK_NS) // span_ns
+
+
+def _cut(tracks: Tracks, span_ns: int) -> list[Tracks]:
+    edges = [0, *(np.flatnonzero(np.diff(_cells(tracks, span_ns))) + 1).tolist(), len(tracks.epochs)]
+    return [tracks.span(first, end) for first, end in pairwise(edges)]
+
+
+def _limited(tracks: Tracks, references_e_m: Array) -> Iterator[Tracks]:
+    for part in [tracks] if changes_slowly(tracks, references_e_m) else _cut(tracks, BATCH_NS):
+        new_arcs, first = np.cumsum(part.epochs.new_arcs), 0
+        while first < len(new_arcs):
+            end = min(int(np.searchsorted(new_arcs, new_arcs[first] + BATCH_NEW_ARCS, "right")), first + BATCH_EPOCHS)
+            yield part.span(first, end)
+            first = end

@@ -1,9 +1,11 @@
 """The stepper that turns a vehicle's repaired phases into its trajectory."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from slipmend.navigation.gnss.positioning.equations import Scales
 from slipmend.navigation.gnss.positioning.feed import Feed
 from slipmend.navigation.gnss.positioning.filter import Filter
 from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
@@ -35,7 +37,7 @@ class Positioner:
         self._feed = Feed(settings, vehicle, sites)
         self._filter = Filter(self._feed.references_e_m, settings.rounding_relax_m)
         self._history: list[Tracks] = []
-        self._latest: tuple[Layout, Fixed, Array] | None = None
+        self._latest: tuple[Layout, Fixed, Scales] | None = None
         self._told: set[Notice | str] = set()
 
     def step(
@@ -65,25 +67,26 @@ class Positioner:
         is_key = tracks.epochs.key_interval_s > 0
         edges = [0, *(np.flatnonzero(is_key[1:]) + 1).tolist(), len(is_key)]
         parts = []
-        for first, end in zip(edges, edges[1:], strict=False):
+        for first, end in pairwise(edges):
             if is_key[first]:
                 update = self._filter.update(tracks.span(first, first + 1))
-                fixed = fix(estimate_of(self._filter.normal), links_of(update.keys, update.layout))
-                self._latest = update.layout, fixed, update.scales
+                fixed = fix(estimate_of(self._filter.normal), links_of(update.keys, update.prior.layout))
+                self._latest = update.prior.layout, fixed, update.scales
             assert self._latest is not None, "a drive's first epoch is a key epoch"
             layout, fixed, scales = self._latest
             span = tracks.span(first, end)
-            self._filter.rename(span)
+            self._filter.weeder.rename(span)
             parts.append(locate(span, layout, fixed, self._feed.references_e_m, scales))
         return parts
 
     def _smoothed(self) -> list[Trajectory]:
-        all_batches = list(batches(self._history))
+        all_batches = list(batches(self._history, self._feed.references_e_m))
         updates = [self._filter.update(batch) for batch in all_batches]
         parts = []
-        for index, fixed in smooth(updates, self._filter.normal) if updates else ():
-            update = updates[index]
-            parts.append(locate(all_batches.pop(), update.layout, fixed, self._feed.references_e_m, update.scales))
+        for update, fixed in smooth(updates, self._filter.normal) if updates else ():
+            parts.append(
+                locate(all_batches.pop(), update.prior.layout, fixed, self._feed.references_e_m, update.scales)
+            )
         return parts[::-1]
 
     def _with_site_errors(self, trajectory: Trajectory) -> Trajectory:

@@ -18,6 +18,9 @@ from slipmend.schemas.table import Array
 
 # One broadcast record serves for this long. A change of record is then spread over the same span.
 RECORD_SPAN_NS = 600_000_000_000
+# Slow terms are not evaluated at every epoch: tides are straight, and a satellite's attitude is constant, this long.
+# The place is rounded too. Each costs about 0.2 mm, but for wind-up in a fast turn, which is in doubt anyway.
+TIDE_SPAN_NS, ATTITUDE_SPAN_NS, GRID_M = 300_000_000_000, 60_000_000_000, 2000.0
 PRESSURE_HEIGHT_M = 8000.0  # The zenith delay falls by 1/e in this height.
 
 
@@ -31,6 +34,7 @@ class Ranges:
     yaw_uncertain: Array
     wet_mapping: Array
     partial_e: Array
+    calibrated: Array  # the receiver's antenna
 
 
 def marker_e_m(fixes: Fixes) -> Array:
@@ -54,7 +58,7 @@ def model_ranges(
 ) -> Ranges:
     """`markers_e_m` has a row for each of `fixes`, into which `epoch` points. `signal` is (rows, 2), 0 for none."""
     epoch_ns, axes = true_times_ns(fixes), enu_axes(markers_e_m)
-    antenna_e_m = markers_e_m + _to_ecef(fixes.antenna_delta_enu_m, axes) + tide_e_m(epoch_ns, markers_e_m, loading)
+    antenna_e_m = markers_e_m + _to_ecef(fixes.antenna_delta_enu_m, axes) + _tides_e_m(epoch_ns, markers_e_m, loading)
     time_ns, receiver_e_m = epoch_ns[epoch], antenna_e_m.take(epoch, axis=0)
     seen = sight(sky, time_ns, satellite, receiver_e_m, _anchor_ns(time_ns))
 
@@ -64,23 +68,64 @@ def model_ranges(
     clocks_m = SPEED_OF_LIGHT_M_S * (fixes.clock_s[epoch] - np.nan_to_num(seen.satellite_clock_s))
     common_m = seen.range_m + clocks_m + delay_m + _record_change_m(sky, time_ns, satellite, seen)
 
-    range_m = np.column_stack([common_m, common_m])
+    pattern_m, turn_cycles, yaw_uncertain = _satellite_terms(sky, epoch_ns, markers_e_m, epoch, satellite, signal)
+    range_m, calibrated = common_m[:, None] + pattern_m, np.zeros(len(epoch), bool)
     names = fixes.antenna
-    for name in np.unique(names[np.append(True, names[1:] != names[:-1])]):
+    for name in np.unique(names[_starts(names)]):
         antenna = antennas.receiver_antenna(sky, name, warn)
-        rows = np.flatnonzero((names == name)[epoch] & np.isfinite(common_m))
-        for band in range(2 * (antenna is not None)):
-            angles_rad = seen.elevation_rad[rows], seen.azimuth_rad[rows]
-            range_m[rows, band] += antennas.receiver_correction_m(
-                antenna, satellite[rows], signal[rows, band], *angles_rad
-            )
-    for band in range(2 * bool(sky.products.antennas)):
-        range_m[:, band] += antennas.satellite_correction_m(sky, time_ns, satellite, signal[:, band], seen)
+        if antenna is not None:
+            rows = np.flatnonzero((names == name)[epoch] & np.isfinite(common_m))
+            angles_rad, calibrated[rows] = (seen.elevation_rad[rows], seen.azimuth_rad[rows]), True
+            for band in 0, 1:
+                own_m = antennas.receiver_correction_m(antenna, satellite[rows], signal[rows, band], *angles_rad)
+                range_m[rows, band] += own_m
 
     # The code position's height is metres off, and so is the height at which the troposphere was modelled.
     partial_e = -seen.unit_e - (delay_m / PRESSURE_HEIGHT_M)[:, None] * axes[:, 2].take(epoch, axis=0)
+    return Ranges(seen, range_m, turn_cycles, yaw_uncertain, wet, partial_e, calibrated)
+
+
+def _starts(*columns: Array) -> Array:
+    """Marks the rows in which any column differs from the row before."""
+    starts = np.zeros(len(columns[0]), bool)
+    starts[:1] = True
+    for values in columns:
+        starts[1:] |= values[1:] != values[:-1]
+    return starts
+
+
+def _on_grid(position_e_m: Array) -> Array:
+    return np.rint(position_e_m / GRID_M) * GRID_M
+
+
+def _tides_e_m(time_ns: Array, markers_e_m: Array, loading: OceanLoading | None) -> Array:
+    span, since_ns = np.divmod(time_ns, TIDE_SPAN_NS)
+    place_e_m = _on_grid(markers_e_m)
+    starts = _starts(span, *place_e_m.T)
+    ends_ns = np.concatenate([span[starts], span[starts] + 1]) * TIDE_SPAN_NS
+    ends_m = tide_e_m(ends_ns, np.tile(place_e_m[starts], (2, 1)), loading).reshape(2, -1, 3)
+    first_m, last_m = ends_m.take(np.cumsum(starts) - 1, axis=1)
+    return first_m + (since_ns / TIDE_SPAN_NS)[:, None] * (last_m - first_m)
+
+
+def _satellite_terms(
+    sky: Sky, epoch_ns: Array, markers_e_m: Array, epoch: Array, satellite: Array, signal: Array
+) -> tuple[Array, Array, Array]:
+    """What depends on the satellite's attitude: its antenna on each band, wind-up, and whether they are in doubt."""
+    round_ns = (epoch_ns + ATTITUDE_SPAN_NS // 2) // ATTITUDE_SPAN_NS * ATTITUDE_SPAN_NS
+    place_e_m = _on_grid(markers_e_m)
+    cell, order = np.cumsum(_starts(round_ns, *place_e_m.T)), np.argsort(satellite, kind="stable")
+    starts = _starts(satellite[order], cell[epoch[order]], signal[order, 0], signal[order, 1])
+    sample, rows = np.empty_like(order), np.sort(order[starts])
+    sample[order] = np.searchsorted(rows, order[starts])[np.cumsum(starts) - 1]
+
+    time_ns, receiver_e_m, satellite = round_ns[epoch[rows]], place_e_m.take(epoch[rows], axis=0), satellite[rows]
+    seen = sight(sky, time_ns, satellite, receiver_e_m)
+    pattern_m = np.zeros((len(rows), 2))
+    for band in (0, 1) if sky.products.antennas else ():
+        pattern_m[:, band] = antennas.satellite_correction_m(sky, time_ns, satellite, signal[rows, band], seen)
     turn_cycles = windup.windup_cycles(time_ns, seen.satellite_e_m, receiver_e_m)
-    return Ranges(seen, range_m, turn_cycles, windup.yaw_is_uncertain(time_ns, seen), wet, partial_e)
+    return pattern_m.take(sample, axis=0), turn_cycles[sample], windup.yaw_is_uncertain(time_ns, seen)[sample]
 
 
 def _anchor_ns(time_ns: Array) -> Array:

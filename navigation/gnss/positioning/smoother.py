@@ -7,32 +7,29 @@ import numpy as np
 from slipmend.navigation.gnss.positioning.filter import Update
 from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
 from slipmend.navigation.gnss.positioning.information import Elimination, eliminate, estimate_of, select
+from slipmend.schemas.table import Array
 
 
-def smooth(updates: list[Update], last_normal: np.ndarray) -> Iterator[tuple[int, Fixed]]:
-    """Each batch's index and its states given all the data, the last batch first."""
+def smooth(updates: list[Update], last_normal: Array) -> Iterator[tuple[Update, Fixed]]:
+    """Each batch with its states given all the data, the last batch first."""
     eliminations = [update.elimination for update in updates]
-    if len(updates) == 1 or updates[0].prior.sites_e_m.shape[0] == 1:
-        yield from _backward(updates, eliminations, last_normal)
-        return
-    constraints = {index: fixed.constraints for index, fixed in _backward(updates, eliminations, last_normal)}
+    if len(updates) == 1 or len(updates[0].prior.sites_e_m) == 1:
+        return _backward(updates, eliminations, last_normal)
+    constraints = [fixed.constraints for _, fixed in _backward(updates, eliminations, last_normal)]
     normal = np.zeros((0, 1))
     for index, update in enumerate(updates):
         if update.elimination is not None:
             normal, eliminations[index] = eliminate(normal, update.elimination.kept)
-        normal = (
-            update.prior.normal(update.layout, normal) + update.equations.normal() + constraints.pop(index).normal()
-        )
-    yield from _backward(updates, eliminations, normal)
+        normal = update.prior.normal(normal) + update.equations.normal() + constraints.pop().normal()
+    return _backward(updates, eliminations, normal)
 
 
 def _backward(
-    updates: list[Update], eliminations: list[Elimination | None], last_normal: np.ndarray
-) -> Iterator[tuple[int, Fixed]]:
+    updates: list[Update], eliminations: list[Elimination | None], last_normal: Array
+) -> Iterator[tuple[Update, Fixed]]:
     estimate = estimate_of(last_normal)
-    for index in reversed(range(len(updates))):
-        update, elimination = updates[index], eliminations[index]
-        fixed = fix(estimate, links_of(update.keys, update.layout))
-        yield index, fixed
+    for update, elimination in zip(reversed(updates), reversed(eliminations), strict=True):
+        fixed = fix(estimate, links_of(update.keys, update.prior.layout))
+        yield update, fixed
         if elimination is not None:
             estimate = elimination.restore(select(fixed.estimate, update.prior.places))

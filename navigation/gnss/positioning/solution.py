@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.equations import Equations, covariance_m2
-from slipmend.navigation.gnss.positioning.filter import OUTLIER_SIGMAS
+from slipmend.navigation.gnss.positioning.equations import Equations, Scales, covariance_m2
 from slipmend.navigation.gnss.positioning.fixing import Fixed
 from slipmend.navigation.gnss.positioning.states import Layout
 from slipmend.navigation.gnss.positioning.tracks import PHASES, Tracks
+from slipmend.navigation.gnss.positioning.weeding import OUTLIER_SIGMAS
 from slipmend.schemas.positions import CODE, FIXED, FLOAT, Trajectory
 from slipmend.schemas.signals import GLONASS, system_of
 from slipmend.schemas.table import Array
@@ -16,7 +16,7 @@ LEAST_FIXED_SATELLITES = 5  # One more than a position needs, so that a wrong in
 UNSOLVED_M = 1000.0  # With a larger sigma the epoch keeps its own code position.
 
 
-def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, scales: Array) -> Trajectory:
+def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, scales: Scales) -> Trajectory:
     epochs, rows, epoch = tracks.epochs, tracks.rows, tracks.epoch_of_rows()
     equations = Equations(tracks, layout, references_e_m, scales)
     located = equations.solve(fixed.estimate.state, OUTLIER_SIGMAS, with_gain=True)

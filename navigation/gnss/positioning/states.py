@@ -11,17 +11,18 @@ import numpy as np
 
 from slipmend.navigation.gnss.positioning.tracks import ARC_MEMORY_NS, CHANNEL_BITS, NO_ARC, RELAXED, Tracks
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS
+from slipmend.schemas.time import END_NS, SECOND_NS
 
-# A drifting state's number is drift_number(kind, site, satellite). The three of the troposphere sort first.
-WET, NORTH_GRADIENT, EAST_GRADIENT, SATELLITE_RANGE, VERTICAL_IONOSPHERE, SLANT_IONOSPHERE, IONOSPHERE_SLOPE = range(7)
+# The kinds of drifting state, in the order in which they sort. A slope is an error's change a metre of baseline.
+WET, NORTH_GRADIENT, EAST_GRADIENT, SATELLITE_RANGE, ORBIT_SLOPE = range(5)
+VERTICAL_IONOSPHERE, SLANT_IONOSPHERE, IONOSPHERE_SLOPE = range(5, 8)
 POSITION_STATES = np.array([-3, -2, -1])
 ABSENT = -1
 
 HOUR_S = 3600.0
 # Wet zenith delay, north and east gradient: how far each is from the model, and how far it wanders in an hour.
-TROPOSPHERE_SIGMA_M = np.array([0.12, 0.001, 0.001])
-TROPOSPHERE_WALK_M = np.array([0.006, 0.0004, 0.0004])
+TROPOSPHERE_SIGMA_M = np.array([0.08, 0.0008, 0.0008])
+TROPOSPHERE_WALK_M = np.array([0.005, 0.0003, 0.0003])
 # Sites share their weather as exp(-(distance / length) ** power); height counts as so much more distance.
 WEATHER_LENGTH_M, WEATHER_POWER, HEIGHT_FACTOR = 400e3, 1.7, 100.0
 TRAVEL_M2_PER_M = 1e-9  # A vehicle drives into other weather: 1 mm of wet delay in a kilometre.
@@ -30,10 +31,11 @@ LEAST_DRIFT = 1e-9  # of the state's variance. It keeps sites at one place, and 
 CONSTANT_SIGMA_M = 100.0  # loose enough to carry no weight, and tight enough for double precision
 SLANT_IONOSPHERE_M, SLANT_IONOSPHERE_S = 1.5, 2 * HOUR_S  # at the zenith on L1, about the vertical state
 VERTICAL_IONOSPHERE_M, VERTICAL_IONOSPHERE_S = 4.0, 10 * HOUR_S
-IONOSPHERE_SLOPE_M_M, IONOSPHERE_SLOPE_S = 3e-6, HOUR_S / 2  # 3 mm a kilometre: an active day at middle latitudes
-SATELLITE_RANGE_S = 6 * HOUR_S
+IONOSPHERE_SLOPE_M_M, IONOSPHERE_SLOPE_S = 1e-6, HOUR_S / 2  # 1 mm a kilometre: a quiet day; the data may raise it
+SATELLITE_RANGE_S, ORBIT_SLOPE_S = 6 * HOUR_S, 4 * HOUR_S
 # The paper relaxes the ionosphere-free bias, which takes this multiple of an error on both bands.
 IONOSPHERE_FREE_GAIN = 3.0
+LEAST_RELAX_M = 3e-4  # as good as none, and still finite
 
 
 def drift_number(kind: Any, site: Any = 0, satellite: Any = 0) -> Any:
@@ -85,17 +87,16 @@ def _columns(known: Array, numbers: Array, first: int) -> Array:
 
 def arcs_seen(tracks: Tracks) -> dict[int, int]:
     """Each arc's last time."""
-    arc = tracks.rows.arc.reshape(len(tracks.rows), -1)
-    by_satellite = np.argsort(tracks.rows.satellite, kind="stable")
-    arc = arc[by_satellite]
-    row, column = np.nonzero((arc != NO_ARC) & (np.diff(arc, axis=0, append=NO_ARC) != 0))
-    return dict(zip(arc[row, column].tolist(), tracks.rows.time_ns[by_satellite[row]].tolist(), strict=True))
+    rows = tracks.rows
+    row, site, band = np.nonzero(rows.arc != NO_ARC)
+    arcs, last = np.unique(rows.arc[row, site, band][::-1], return_index=True)
+    return dict(zip(arcs.tolist(), rows.time_ns[row[::-1][last]].tolist(), strict=True))
 
 
-def still_open(seen_ns: dict[int, int], now_ns: int, slack_ns: int) -> dict[int, int]:
-    """The arcs that may yet go on: each channel's latest, if it is recent. Sightings may be `slack_ns` out of date."""
+def still_open(seen_ns: dict[int, int], now_ns: int) -> dict[int, int]:
+    """The arcs that may yet go on: each channel's latest, if it is recent."""
     latest = {arc & CHANNEL_BITS: arc for arc in sorted(seen_ns)}
-    return {arc: seen_ns[arc] for arc in latest.values() if now_ns - seen_ns[arc] <= ARC_MEMORY_NS + slack_ns}
+    return {arc: seen_ns[arc] for arc in latest.values() if now_ns - seen_ns[arc] <= ARC_MEMORY_NS}
 
 
 def weather_correlation(sites_e_m: Array) -> Array:
@@ -106,49 +107,64 @@ def weather_correlation(sites_e_m: Array) -> Array:
     return np.exp(-((distance_m / WEATHER_LENGTH_M) ** WEATHER_POWER))
 
 
-def troposphere_drifts(sites: int, now_ns: int) -> dict[int, Drift]:
+def troposphere_drifts(sites: int) -> dict[int, Drift]:
     times_s = 2 * HOUR_S * (TROPOSPHERE_SIGMA_M / TROPOSPHERE_WALK_M) ** 2
     return {
-        int(drift_number(kind, site)): Drift(TROPOSPHERE_SIGMA_M[kind] ** 2, times_s[kind], now_ns)
+        int(drift_number(kind, site)): Drift(TROPOSPHERE_SIGMA_M[kind] ** 2, times_s[kind], END_NS)
         for kind in (WET, NORTH_GRADIENT, EAST_GRADIENT)
         for site in range(sites)
     }
 
 
-def prior_normal(
-    layout: Layout, drifts: dict[int, Drift], is_new: Array, sites_e_m: Array, travel_m: float, relax_m: float
-) -> Array:
-    """What a batch adds before any observation: priors of the states that `is_new` marks, and the process noise."""
-    nodes, sites = len(layout.drifting), len(sites_e_m)
-    variance, time_s = np.array([(drifts[n].variance, drifts[n].time_s) for n in layout.drifting.tolist()]).T
-    decay = np.exp(-max((layout.end_ns - layout.start_ns) / SECOND_NS, 1.0) / time_s)
-    correlation = np.eye(nodes)
-    weather = weather_correlation(sites_e_m)
-    for kind in WET, NORTH_GRADIENT, EAST_GRADIENT:
-        correlation[kind * sites : (kind + 1) * sites, kind * sites : (kind + 1) * sites] = weather
-    least = np.diag(LEAST_DRIFT * variance)
-    noise = correlation * (variance * (1 - decay**2)) + least
-    noise[0, 0] += TRAVEL_M2_PER_M * travel_m
-    weight = _block_inverse(noise, 3 * sites)
+@dataclass(frozen=True)
+class Prior:
+    """What a batch knows before its observations."""
 
-    normal = np.zeros((len(layout), len(layout) + 1))
-    start, end = slice(0, nodes), slice(nodes, 2 * nodes)
-    normal[start, start] = decay[:, None] * weight * decay
-    normal[start, start] += _block_inverse(correlation * variance + least, 3 * sites) * is_new[start]
-    normal[end, start] = -weight * decay
-    normal[start, end] = normal[end, start].T
-    normal[end, end] = weight
+    layout: Layout
+    drifts: dict[int, Drift]
+    places: Array  # the columns of the states that were kept from the batch before
+    sites_e_m: Array
+    travel_m: float
+    relax_m: float
 
-    fresh = 2 * nodes + np.flatnonzero(is_new[2 * nodes :])
-    normal[fresh, fresh] = CONSTANT_SIGMA_M**-2
-    arcs = layout.constant
-    for index in np.flatnonzero(is_new[2 * nodes :] & (arcs > 0) & (arcs & RELAXED != 0)):
-        before = np.flatnonzero((arcs[:index] > 0) & (arcs[:index] & CHANNEL_BITS == arcs[index] & CHANNEL_BITS))
-        if len(before):
-            pair = 2 * nodes + np.array([before[-1], index])
-            link_weight = 1 / ((relax_m / IONOSPHERE_FREE_GAIN) ** 2 + 1e-7)
-            normal[np.ix_(pair, pair)] += link_weight * np.array([[1, -1], [-1, 1]])
-    return normal
+    def normal(self, carried: Array) -> Array:
+        """`carried` are the normal equations of the kept states."""
+        size, nodes = len(self.layout), 2 * len(self.layout.drifting)
+        is_new = np.ones(size, bool)
+        is_new[self.places] = False
+        normal = np.zeros((size, size + 1))
+        normal[np.ix_(self.places, np.append(self.places, size))] = carried
+        self._add_drifts(normal[:nodes, :nodes], is_new[: nodes // 2])
+        self._add_constants(normal[nodes:, nodes:], np.flatnonzero(is_new[nodes:]))
+        return normal
+
+    def _add_drifts(self, normal: Array, is_new: Array) -> None:
+        nodes, sites = len(is_new), len(self.sites_e_m)
+        drifts = [self.drifts[number] for number in self.layout.drifting.tolist()]
+        variance, time_s = np.array([(drift.variance, drift.time_s) for drift in drifts]).T
+        decay = np.exp(-max((self.layout.end_ns - self.layout.start_ns) / SECOND_NS, 1.0) / time_s)
+        correlation, weather = np.eye(nodes), weather_correlation(self.sites_e_m)
+        for kind in WET, NORTH_GRADIENT, EAST_GRADIENT:
+            correlation[kind * sites : (kind + 1) * sites, kind * sites : (kind + 1) * sites] = weather
+        least = np.diag(LEAST_DRIFT * variance)
+        noise = correlation * (variance * (1 - decay**2)) + least
+        noise[0, 0] += TRAVEL_M2_PER_M * self.travel_m
+        weight = _block_inverse(noise, 3 * sites)
+        start, end = slice(0, nodes), slice(nodes, 2 * nodes)
+        normal[start, start] += decay[:, None] * weight * decay
+        normal[start, start] += _block_inverse(correlation * variance + least, 3 * sites) * is_new
+        normal[end, start] -= weight * decay
+        normal[start, end] -= (weight * decay).T
+        normal[end, end] += weight
+
+    def _add_constants(self, normal: Array, new: Array) -> None:
+        normal[new, new] += CONSTANT_SIGMA_M**-2
+        arcs = self.layout.constant
+        link = np.array([[1, -1], [-1, 1]]) / max(self.relax_m / IONOSPHERE_FREE_GAIN, LEAST_RELAX_M) ** 2
+        for index in new[(arcs[new] > 0) & (arcs[new] & RELAXED != 0)]:
+            before = np.flatnonzero((arcs[:index] > 0) & (arcs[:index] & CHANNEL_BITS == arcs[index] & CHANNEL_BITS))
+            if len(before):
+                normal[np.ix_([before[-1], index], [before[-1], index])] += link
 
 
 def _block_inverse(matrix: Array, size: int) -> Array:

@@ -41,9 +41,9 @@ def survey(
     feed = Feed(settings, station, sites, guess_e_m)
     forward = Filter(feed.references_e_m, settings.rounding_relax_m, held=True)
     history = list(feed.step(repaired, references, sky, END_NS, notices.add))
-    updates = [forward.update(batch) for batch in batches(history)]
-    index, fixed = next(smooth(updates, forward.normal))
-    shift = select(fixed.estimate, updates[index].layout.constant_columns(POSITION_STATES))
+    updates = [forward.update(batch) for batch in batches(history, feed.references_e_m)]
+    update, fixed = next(smooth(updates, forward.normal))
+    shift = select(fixed.estimate, update.prior.layout.constant_columns(POSITION_STATES))
 
     inherited_m2 = np.mean([np.square(site.sigma_enu_m) for site in sites.values()] or [np.zeros(3)], axis=0)
     sigma_m = np.sqrt(sigmas_enu_m(guess_e_m, shift.covariance) ** 2 + FLOOR_ENU_M**2 + inherited_m2)

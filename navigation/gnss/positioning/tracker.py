@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.gnss.positioning.arcs import Arcs, Numbered
-from slipmend.navigation.gnss.positioning.keys import key_intervals_s
+from slipmend.navigation.gnss.positioning.keys import Keys
 from slipmend.navigation.gnss.positioning.ranges import Ranges, marker_e_m, model_ranges
 from slipmend.navigation.gnss.positioning.selection import (
     ABSENT,
@@ -17,14 +17,22 @@ from slipmend.navigation.gnss.positioning.selection import (
     true_times_ns,
     with_clocks,
 )
-from slipmend.navigation.gnss.positioning.tracks import CODES, NO_ARC, PHASES, SLOTS, TrackEpochs, TrackRows, Tracks
-from slipmend.navigation.gnss.sight import code_delay_m
+from slipmend.navigation.gnss.positioning.tracks import (
+    CODES,
+    ORBIT_HEIGHT_M,
+    PHASES,
+    SLOTS,
+    TrackEpochs,
+    TrackRows,
+    Tracks,
+)
+from slipmend.navigation.gnss.sight import Sight, code_delay_m
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.faults import Warn
 from slipmend.schemas.phases import Repaired
+from slipmend.schemas.settings import Settings
 from slipmend.schemas.signals import GALILEO, SPEED_OF_LIGHT_M_S, system_of
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import START_NS
 
 # What a straight line between a reference's epochs misses: mostly the satellite clock's random walk, 7 mm in the
 # middle of 30 s. Galileo's masers leave little but the atmosphere.
@@ -32,6 +40,8 @@ CLOCK_WALK_M2_S, MASER_WALK_M2_S = 6e-6, 1e-6
 # A healthy signal on the first band is at least this strong at the horizon and at the zenith. Below, noise grows.
 HORIZON_DBHZ, ZENITH_DBHZ = 32.0, 42.0
 MOST_WEAKNESS = 100.0
+# Beside so many precise orbits, a broadcast one that leaves more than this between sites only adds risk and work.
+ENOUGH_PRECISE, POOR_ORBIT_M = 5, 0.01
 
 
 @dataclass(frozen=True)
@@ -47,15 +57,17 @@ class _Site:
     wet_mapping: Array
     cn0_dbhz: Array
     interpolation_m2: Array
+    calibrated: Array
 
 
 class Tracker:
-    def __init__(self, names: list[str], references_e_m: Array, mask_rad: float, held_e_m: Array | None = None) -> None:
+    def __init__(self, settings: Settings, names: list[str], references_e_m: Array, held_e_m: Array | None) -> None:
         """`names` are the vehicle's, then the references'. With `held_e_m` every epoch is linearised there."""
-        self._names, self._references_e_m, self._mask_rad, self._held_e_m = names, references_e_m, mask_rad, held_e_m
+        self._names, self._references_e_m, self._held_e_m = names, references_e_m, held_e_m
+        self._mask_rad = np.radians(settings.elevation_mask_deg)
         self._arcs = [Arcs(site) for site in range(len(names))]
         self._epochs = 0
-        self._last_ns = self._last_key_ns = START_NS
+        self._keys = Keys(at_every_new_arc=settings.method == "rounding")
 
     def track(self, repaired: Repaired, references: list[Repaired], sky: Sky, warn: Warn) -> Tracks | None:
         """None if no epoch has a code position. The references must cover the reach around these epochs."""
@@ -77,7 +89,8 @@ class Tracker:
         ranges = self._model(
             0, vehicle, markers_e_m, np.arange(len(bands)), pick(phases.signal, band_rows, 0), sky, warn
         )
-        used = np.flatnonzero((bands[:, 0] > 0) & (ranges.sight.elevation_rad >= self._mask_rad))
+        usable = (bands[:, 0] > 0) & (ranges.sight.elevation_rad >= self._mask_rad)
+        used = np.flatnonzero(usable & ~self._outclassed(vehicle.epoch, usable, ranges.sight, markers_e_m))
 
         epoch, satellite, seen = vehicle.epoch[used], vehicle.satellite[used], ranges.sight[used]
         chosen, bands = chosen.take(used, axis=0), bands.take(used, axis=0)
@@ -123,8 +136,9 @@ class Tracker:
             wet_mapping=stacked("wet_mapping"),
             weakness=_weakness(stacked("cn0_dbhz"), stacked("elevation_rad")),
             interpolation_m2=stacked("interpolation_m2"),
+            calibrated=np.stack([site.calibrated for site in sites], axis=1),
         )
-        interval_s, new_arcs = self._keys(fixes.time_ns, epoch, numbered)
+        interval_s, new_arcs = self._keys.choose(fixes.time_ns, epoch, numbered)
         self._epochs += len(fixes)
         epochs = TrackEpochs(
             time_ns=fixes.time_ns.copy(),
@@ -138,14 +152,11 @@ class Tracker:
         )
         return Tracks(epochs, rows)
 
-    def _keys(self, epoch_ns: Array, epoch: Array, numbered: list[Numbered]) -> tuple[Array, Array]:
-        ages_ns = [np.where(each.arc != NO_ARC, epoch_ns[epoch, None] - each.first_ns, -1) for each in numbered]
-        interval_s, new_arcs = key_intervals_s(epoch_ns, epoch, ages_ns, self._last_ns, self._last_key_ns)
-        self._last_ns, self._last_key_ns = (
-            int(epoch_ns[-1]),
-            int(epoch_ns[interval_s > 0].max(initial=self._last_key_ns)),
-        )
-        return interval_s, new_arcs
+    def _outclassed(self, epoch: Array, usable: Array, seen: Sight, markers_e_m: Array) -> Array:
+        """Broadcast orbits that are too poor for the baseline, at epochs with enough precise ones."""
+        baseline_m = np.linalg.norm(markers_e_m[:, None] - self._references_e_m, axis=2).min(1, initial=ORBIT_HEIGHT_M)
+        enough = np.bincount(epoch, usable & seen.precise, len(markers_e_m)) >= ENOUGH_PRECISE
+        return ~seen.precise & enough[epoch] & (seen.orbit_sigma_m * baseline_m[epoch] / ORBIT_HEIGHT_M > POOR_ORBIT_M)
 
     def _model(
         self, site: int, own: Sightings, markers_e_m: Array, which: Array, signal: Array, sky: Sky, warn: Warn
@@ -196,6 +207,7 @@ def _site(own: Sightings, rows: Array, ranges: Ranges, which: Array, wavelength_
         wet_mapping=ranges.wet_mapping[which],
         cn0_dbhz=pick(phases.cn0_dbhz, np.where(rows[:, 0] != ABSENT, rows[:, 0], rows[:, 2]), np.nan),
         interpolation_m2=np.zeros(len(which)),
+        calibrated=ranges.calibrated[which],
     )
 
 
@@ -210,6 +222,7 @@ def _absent(count: int) -> _Site:
         wet_mapping=np.ones(count),
         cn0_dbhz=np.full(count, np.nan, np.float32),
         interpolation_m2=np.zeros(count),
+        calibrated=np.zeros(count, bool),
     )
 
 
@@ -232,6 +245,7 @@ def _interpolate(before: _Site, after: _Site, ends: Bracket, has_maser: Array) -
         wet_mapping=before.wet_mapping + share * (after.wet_mapping - before.wet_mapping),
         cn0_dbhz=before.cn0_dbhz,
         interpolation_m2=np.where(has_maser, MASER_WALK_M2_S, CLOCK_WALK_M2_S) * share * ends.until_s,
+        calibrated=before.calibrated,
     )
 
 

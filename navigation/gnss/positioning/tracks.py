@@ -12,6 +12,8 @@ from slipmend.schemas.table import Array, Table, Tables
 PHASES, CODES = slice(0, 2), slice(2, 4)
 SLOTS = 4
 
+ORBIT_HEIGHT_M = 2e7  # An orbit's error times the baseline over this is left in a difference between sites.
+
 # An arc that has not been seen for this long is over. It bounds the state; few repairs bridge more.
 ARC_MEMORY_NS = 300_000_000_000
 
@@ -62,6 +64,7 @@ class TrackRows(Table):
     wet_mapping: Array
     weakness: Array  # the factor on the noise variance for a signal weaker than its elevation suggests
     interpolation_m2: Array
+    calibrated: Array  # the receiver's antenna
 
 
 @dataclass(frozen=True, eq=False)
