@@ -84,13 +84,21 @@ def _by_vehicle(content: Content) -> Section:
 
 
 def _drift(content: Content) -> Section:
-    forms = {"gap_s": "g", "gaps": "d"}
-    forms |= {f"{side}_{name}_m": ".2f" for side in ("forward", "two_sided") for name in ("error", "sigma")}
+    two_sided = {(row["motion"], row["gap_s"]): row for row in content["drift"] if row["side"] == "two_sided"}
+    sizes = {"error_m": ".2f", "sigma_m": ".2f"}
     return Section(
         "The INS across gaps",
         "RMS error of Δx in metres, each beside the root of DP's trace, which should match it.",
         ["Motion", "Gap s", "Gaps", "Forward", "DP", "Two-sided", "DP"],
-        [[row["motion"], *_cells(row, forms)] for row in content["drift"]],
+        [
+            [
+                row["motion"],
+                *_cells(row, {"gap_s": "g", "gaps": "d", **sizes}),
+                *_cells(two_sided.get((row["motion"], row["gap_s"]), {}), sizes),
+            ]
+            for row in content["drift"]
+            if row["side"] == "forward"
+        ],
     )
 
 

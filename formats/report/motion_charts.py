@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.formats.report.figures import Misses, ends_gap, fresh_starts_ns
+from slipmend.formats.report.figures import Misses, ends_gap
 from slipmend.formats.report.frame import Frame
 from slipmend.formats.report.thinning import evenly, numbers, peaks, with_breaks
 from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m, to_geodetic
@@ -16,11 +16,13 @@ from slipmend.schemas.table import Array
 NO_POSITION = len(SOLUTIONS)  # a stretch of the track, after those of the solutions
 TRACK_POINTS = 2  # for each point of a line in time: a track winds
 POINTS_PER_EVENT = 6
+MANY_RESET = 4  # satellites at one epoch; fewer is the daily life of low ones, and would bury the track
+STARTING_SIGMA_RATIO = 100  # A step this much less sure than usual is the filter's first, and would squeeze the axes.
 POINTS_PER_BIAS = 4  # biases wander slowly
 SMALLEST_M = 1e-4  # the floor of logarithmic axes
 
 
-def track_chart(track: Trajectory, slips: Slips, frame: Frame) -> dict[str, Any] | None:
+def track_chart(track: Trajectory, slips: Slips, fresh_ns: Array, frame: Frame) -> dict[str, Any] | None:
     """On the plane that touches the Earth at the track's middle row. A point's kind is that of the way to it."""
     if not len(track):
         return None
@@ -30,7 +32,7 @@ def track_chart(track: Trajectory, slips: Slips, frame: Frame) -> dict[str, Any]
     changes = np.flatnonzero(np.diff(kind))
     changes = changes[evenly(len(changes), frame.points // 4)]
     kept = np.unique(np.concatenate([evenly(len(track), TRACK_POINTS * frame.points), changes, changes + 1]))
-    event_ns, gravity = _events(slips, frame)
+    event_ns, gravity = _events(slips, fresh_ns, frame)
     at = np.minimum(np.searchsorted(track.time_ns, event_ns), len(track) - 1)
     return {
         "origin": np.degrees(to_geodetic(origin_e_m)[:2]).round(5).tolist(),
@@ -73,7 +75,8 @@ def miss_chart(forward: Misses, two_sided: Misses, frame: Frame) -> list[dict[st
 
     if not len(forward.error_m):
         return None
-    return [cloud(forward, ~forward.is_gap), cloud(forward, forward.is_gap), cloud(two_sided, two_sided.is_gap)]
+    is_usual = ~forward.is_gap & (forward.sigma_m < STARTING_SIGMA_RATIO * np.median(forward.sigma_m))
+    return [cloud(forward, is_usual), cloud(forward, forward.is_gap), cloud(two_sided, two_sided.is_gap)]
 
 
 def bias_chart(inertial: Inertial, frame: Frame) -> dict[str, Any] | None:
@@ -87,13 +90,14 @@ def bias_chart(inertial: Inertial, frame: Frame) -> dict[str, Any] | None:
     }
 
 
-def _events(slips: Slips, frame: Frame) -> tuple[Array, Array]:
-    """The gravest epoch of each bin of time: 0 with repairs, 1 with more resets than repairs, 2 a fresh start."""
-    time_ns, which = np.unique(slips.time_ns, return_inverse=True)
-    repairs, resets = (np.bincount(which, slips.status == status, len(time_ns)) for status in (REPAIRED, RESET))
-    gravity = np.where(np.isin(time_ns, fresh_starts_ns(slips)), 2, resets > repairs)
-    shown = np.flatnonzero(repairs + resets)
-    shown = shown[peaks(frame.bins(time_ns[shown], frame.points // POINTS_PER_EVENT), gravity[shown])]
+def _events(slips: Slips, fresh_ns: Array, frame: Frame) -> tuple[Array, Array]:
+    """The gravest epoch of each bin of time: 0 with repairs, 1 with many resets, 2 a fresh start."""
+    resets = slips[slips.status == RESET]
+    is_new = (np.diff(resets.time_ns, prepend=-1) != 0) | (np.diff(resets.satellite, prepend=-1) != 0)
+    reset_ns, satellites = np.unique(resets.time_ns[is_new], return_counts=True)
+    kinds_ns = np.unique(slips.time_ns[slips.status == REPAIRED]), reset_ns[satellites >= MANY_RESET], fresh_ns
+    time_ns, gravity = np.concatenate(kinds_ns), np.repeat(range(len(kinds_ns)), [*map(len, kinds_ns)])
+    shown = peaks(frame.bins(time_ns, frame.points // POINTS_PER_EVENT), gravity)
     return time_ns[shown], gravity[shown]
 
 

@@ -10,6 +10,7 @@ from slipmend.formats.report.figures import Figures
 from slipmend.formats.report.rendering import render
 from slipmend.formats.report.verdict import Concern, Level, concerns_of, stated_concerns
 from slipmend.formats.report.view import View
+from slipmend.formats.report.words import percent
 from slipmend.schemas.time import SECOND_NS, from_datetime
 
 REPORT = "report.html"
@@ -33,6 +34,12 @@ class Row:
     @property
     def figures(self) -> Figures | None:
         return self.view.figures if self.view else None
+
+    @property
+    def main_solution(self) -> str:
+        rows = self.entry["solutions"]
+        name = max(rows, key=rows.get)
+        return f"{percent(rows[name] / sum(rows.values()))} {name}" if rows[name] else ""
 
     @property
     def duration_s(self) -> float | None:

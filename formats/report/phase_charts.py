@@ -14,7 +14,7 @@ from slipmend.schemas.traces import Sightings
 # Where marks fall together, the gravest is shown. drive.js names them in this order.
 GRAVITY = np.argsort([CONTINUOUS, REPAIRED, RESET])
 POINTS_PER_MARK = 6
-FEWEST_LINES, MOST_LINES, POINTS_PER_LINE = 3, 12, 40  # of the geometry-free phase; more lines only hide each other
+FEWEST_LINES, MOST_LINES, POINTS_PER_LINE = 3, 10, 40  # of the geometry-free phase; more lines only hide each other
 
 
 def arcs_chart(sightings: Sightings, slips: Slips, hole_ns: float, frame: Frame) -> dict[str, Any] | None:

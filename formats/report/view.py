@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.formats.report.figures import GAP_INTERVALS, Figures, figures_of, misses_of
+from slipmend.formats.report.figures import GAP_INTERVALS, Figures, figures_of, fresh_starts_ns, misses_of
 from slipmend.formats.report.frame import Frame
 from slipmend.formats.report.motion_charts import bias_chart, miss_chart, sigma_chart, track_chart
 from slipmend.formats.report.phase_charts import arcs_chart, geometry_free_chart
@@ -31,11 +31,12 @@ def vehicle_view(drive: Drive, fleet_size: int) -> View | None:
     frame = Frame(int(epochs_ns[0]), int(epochs_ns[-1]), points)
     track = drive.trajectory[np.isfinite(drive.trajectory.position_e_m.sum(1))]
     forward, two_sided = misses_of(drive.inertial, track)
+    fresh_ns = fresh_starts_ns(sightings, slips)
     hole_ns = GAP_INTERVALS * float(np.median(np.diff(epochs_ns))) if len(epochs_ns) > 1 else 0.0
     charts = {
         "start": frame.start_ns % DAY_NS / SECOND_NS,
         "length": frame.seconds(frame.end_ns),
-        "track": track_chart(track, slips, frame),
+        "track": track_chart(track, slips, fresh_ns, frame),
         "arcs": arcs_chart(sightings, slips, hole_ns, frame),
         "geometryFree": geometry_free_chart(sightings, slips, frame),
         "sigmas": sigma_chart(track, frame),
@@ -43,4 +44,4 @@ def vehicle_view(drive: Drive, fleet_size: int) -> View | None:
         "biases": bias_chart(drive.inertial, frame),
     }
     text = json.dumps(charts, separators=(",", ":"), allow_nan=False)
-    return View(figures_of(epochs_ns, slips, track, forward), zlib.compress(text.encode()))
+    return View(figures_of(epochs_ns, slips, track, forward, fresh_ns), zlib.compress(text.encode()))

@@ -22,7 +22,8 @@ def duration(value_s: float | None) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{100 * share:.0f} %"
+    """Never all or none unless it is."""
+    return f"{min(max(100 * share, 1), 99) if 0 < share < 1 else 100 * share:.0f} %"
 
 
 def count(value: int | None) -> str:

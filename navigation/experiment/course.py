@@ -43,5 +43,5 @@ class Course:
 
     def stops_ns(self) -> Array:
         """Shape (stops, 2): the first and the last still epoch of each."""
-        edges = np.flatnonzero(np.diff(self.is_still, prepend=False, append=False)).reshape(-1, 2)
-        return self.epochs_ns[edges - [0, 1]]
+        edges = np.flatnonzero(np.diff(self.is_still, prepend=False, append=False))
+        return np.stack([self.epochs_ns[edges[::2]], self.epochs_ns[edges[1::2] - 1]], 1)

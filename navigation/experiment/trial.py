@@ -37,7 +37,7 @@ class Tally:
     """Sums, so that runs and vehicles add up."""
 
     repair: Sums = field(default_factory=new_sums)  # by motion, method and gap
-    drift: Sums = field(default_factory=new_sums)  # by motion and gap
+    drift: Sums = field(default_factory=new_sums)  # by motion, side and gap
     sensitivity: Sums = field(default_factory=new_sums)  # by gap and GNSS error
 
     def add(self, other: "Tally") -> None:
@@ -82,7 +82,7 @@ def try_gaps(subject: Subject, baseline: Baseline, gap_s: float, run: int, sky: 
             tally.repair[course.motion(before_ns, after_ns), method, gap_s].update(counts)
         for time_ns in planted_ns(baseline.clean, baseline.scored, gaps, rows):
             tally.repair[course.motion(time_ns, time_ns), method, gap_s].update(planted=1)
-    _add_drift(tally.drift, Inertial.concat(crossings), course, gap_s)
+    _add_drift(tally.drift, Inertial.concat(crossings), course, gap_s, not subject.vehicle.has_positions)
     return tally
 
 
@@ -104,14 +104,14 @@ class _Vandal:
         return replace(records, observations=observations, positions=outside(records.positions, self._gaps))
 
 
-def _add_drift(sums: Sums, crossings: Inertial, course: Course, gap_s: float) -> None:
+def _add_drift(sums: Sums, crossings: Inertial, course: Course, gap_s: float, two_sided: bool) -> None:
+    """Given positions tell the two-sided Δx where the gap ended, so with them it would be judged by its own input."""
     moved_e_m = course.moves_e_m(crossings.previous_ns, crossings.time_ns)
-    squares_m2 = {
-        "forward_error": ((crossings.delta_e_m - moved_e_m) ** 2).sum(1),
-        "forward_sigma": np.trace(crossings.dp_e_m2, axis1=1, axis2=2),
-        "two_sided_error": ((crossings.two_sided_delta_e_m - moved_e_m) ** 2).sum(1),
-        "two_sided_sigma": np.trace(crossings.two_sided_dp_e_m2, axis1=1, axis2=2),
-    }
-    for row in np.flatnonzero(np.isfinite(sum(squares_m2.values()))):
-        motion = course.motion(crossings.previous_ns[row], crossings.time_ns[row])
-        sums[motion, gap_s].update({name: values[row] for name, values in squares_m2.items()}, gaps=1)
+    sides = {"forward": (crossings.delta_e_m, crossings.dp_e_m2)}
+    if two_sided:
+        sides["two_sided"] = crossings.two_sided_delta_e_m, crossings.two_sided_dp_e_m2
+    for side, (delta_e_m, dp_e_m2) in sides.items():
+        errors_m2, traces_m2 = ((delta_e_m - moved_e_m) ** 2).sum(1), np.trace(dp_e_m2, axis1=1, axis2=2)
+        for row in np.flatnonzero(np.isfinite(errors_m2 + traces_m2)):
+            motion = course.motion(crossings.previous_ns[row], crossings.time_ns[row])
+            sums[motion, side, gap_s].update({"gaps": 1, "error": errors_m2[row], "trace": traces_m2[row]})

@@ -86,9 +86,9 @@ def _tables(tally: Tally) -> dict[str, list[dict[str, Any]]]:
             if counts["trials"] or counts["planted"]
         ],
         "drift": [
-            {"motion": motion, "gap_s": gap_s, "gaps": sums["gaps"]}
-            | {f"{name}_m": _root_mean(sums, name) for name in sums if name != "gaps"}
-            for (motion, gap_s), sums in sorted(tally.drift.items())
+            {"motion": motion, "side": side, "gap_s": gap_s, "gaps": sums["gaps"]}
+            | {"error_m": _root_mean(sums, "error"), "sigma_m": _root_mean(sums, "trace")}
+            for (motion, side, gap_s), sums in sorted(tally.drift.items())
         ],
         "sensitivity": [
             {"gap_s": gap_s, "gnss_error_m": error_m, "gaps": sums["gaps"], "sigma_m": _root_mean(sums, "trace")}

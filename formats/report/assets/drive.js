@@ -12,7 +12,7 @@ const STRETCHES = [
 ];
 const EVENTS = [
   { name: "repaired", colour: "green", shape: "dot", size: 4 },
-  { name: "reset", colour: "red", shape: "cross", size: 2.5 },
+  { name: "many resets", colour: "red", shape: "cross", size: 3.5 },
   { name: "fresh start", colour: "failed", shape: "diamond", size: 6 },
 ];
 const VERDICTS = [
@@ -26,10 +26,9 @@ const CLOUDS = [
   { name: "gap, two-sided", colour: "blue", shape: "diamond", size: 4 },
 ];
 const AXIS_COLOURS = ["blue", "green", "orange"];
-const SATELLITE_COLOURS = [
-  "blue", "orange", "green", "pink", "sky", "red", "muted", "#8c6bd1", "#a3a32c", "#a9714b", "#2bb8b8", "#e0568a",
-];
+const SATELLITE_COLOURS = ["blue", "orange", "green", "pink", "sky", "red", "muted", "violet", "olive", "brown"];
 const HEIGHT = { tall: 340, usual: 200, satellite: 12 };
+const TRACK_TICK_PIXELS = 50;
 const SHORTEST_ZOOM_S = 2;
 
 // The inverse of thinning.numbers.
@@ -89,7 +88,8 @@ function drawTrack(track, start, height) {
   const pixels = [plot.width, plot.height];
   const metresPerPixel = Math.max(...ranges.map(([low, high], i) => (high - low) / pixels[i]));
   const widened = ([low, high], i) => [-1, 1].map((side) => (low + high + side * metresPerPixel * pixels[i]) / 2);
-  plot.axes(...ranges.map(widened).map(metreAxis));
+  const square = (axis, i) => ({ ...axis, ticks: () => axis.ticks(pixels[i] / TRACK_TICK_PIXELS) });
+  plot.axes(...ranges.map(widened).map(metreAxis).map(square));
   STRETCHES.forEach((style, kind) => {
     const steps = (values) => values.flatMap((value, i) => (track.kind[i] === kind ? [values[i - 1], value, NaN] : []));
     plot.line(steps(track.east), steps(track.north), style);
@@ -121,7 +121,7 @@ function drawArcs(arcs, time, height) {
 
 function drawMisses(clouds) {
   const plot = new Plot("misses", HEIGHT.usual);
-  if (!clouds) return plot.absent("No step has both the INS's move and a measured one.");
+  if (!clouds) return plot.absent("No step has a move by both an INS and GNSS.");
   const sigmas = extent(clouds.flatMap((cloud) => cloud.sigma), 1);
   const errors = extent(clouds.flatMap((cloud) => [...cloud.error, ...cloud.sigma]), 1);
   plot.axes(logAxis(sigmas), logAxis(errors));

@@ -20,7 +20,7 @@ function svgNode(parent, tag, attributes, text) {
 
 // A style is {name, colour, width, dash} for a line, and {name, colour, shape, size, opacity} for marks.
 function paint(style) {
-  const colour = style.colour.startsWith("#") ? style.colour : `var(--${style.colour})`;
+  const colour = `var(--${style.colour})`;
   const isSolid = style.shape === "dot" || style.shape === "diamond";
   return {
     fill: isSolid ? colour : "none",
@@ -105,7 +105,7 @@ class Plot {
 
   absent(reason) {
     this.figure.classList.add("absent-chart");
-    this.holder.append(Object.assign(document.createElement("p"), { className: "absent", textContent: reason }));
+    this.holder.append(Object.assign(document.createElement("p"), { textContent: reason }));
   }
 
   axes(x, y) {

@@ -1,0 +1,106 @@
+"""Drives made up by hand for the report's tests: a circle, with a gap and the same slips at regular times."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slipmend.formats.report.traces import traces_of
+from slipmend.schemas.elements import Drive, Remarks
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.job import Vehicle
+from slipmend.schemas.phases import Fixes, Phases, Repaired
+from slipmend.schemas.positions import FIXED, Trajectory
+from slipmend.schemas.slips import GAP, REPAIRED, Slips
+from slipmend.schemas.time import SECOND_NS, from_datetime
+
+START_NS = int(from_datetime("2024-03-01T12:00:00"))
+L1, L2 = 256 + ord("C"), 512 + ord("W")
+L1_M, L2_M = 0.190293673, 0.244210213
+SLIP_CYCLES = 3, -2
+GAP_S, RADIUS_M, SIGMA_M, INS_SIGMA_M = 10, 500.0, 0.02, 0.01
+DRIFT_M_S = 1e-4  # of the geometry-free phase, times the satellite's number
+
+
+def epochs_ns(length_s, every_s):
+    """Each second but those of the gaps, which end at each multiple of `every_s`."""
+    seconds = np.arange(length_s + 1)
+    return START_NS + seconds[seconds % every_s <= every_s - GAP_S] * SECOND_NS
+
+
+def phases_and_slips(time_ns, satellites):
+    time, satellite, band = (
+        a.ravel() for a in np.meshgrid(time_ns, np.arange(1, satellites + 1), (0, 1), indexing="ij")
+    )
+    seconds = (time - START_NS) / SECOND_NS
+    range_m = 2e7 + 500 * seconds - band * DRIFT_M_S * satellite * seconds
+    phases = Phases.of(
+        time,
+        satellite=satellite,
+        signal=np.take((L1, L2), band),
+        frequency_hz=np.take((1575.42e6, 1227.6e6), band),
+        phase_cycles=range_m * np.take((1575.42e6, 1227.6e6), band) / 299_792_458 + 1000,
+        arc_ns=START_NS,
+    )
+    at = np.isin(time, time_ns[1:][np.diff(time_ns) > SECOND_NS])
+    slips = Slips.of(
+        time[at],
+        satellite=satellite[at],
+        signal=phases.signal[at],
+        status=REPAIRED,
+        cycles=np.take(SLIP_CYCLES, band[at]),
+        cause=GAP,
+        gap_s=GAP_S,
+        probability=1.0,
+    )
+    return Repaired(Fixes.of(time_ns), phases), slips
+
+
+def circle_drive(length_s=300, every_s=60, satellites=6, ins_error=1.0, **changes):
+    """On the equator at longitude 0, so that x is up, y east and z north. The INS errs `ins_error` times its DP."""
+    time_ns, rng = epochs_ns(length_s, every_s), np.random.default_rng(1)
+    angle_rad = (time_ns - START_NS) / SECOND_NS / 50
+    position_e_m = np.stack([0 * angle_rad + 6_378_137, RADIUS_M * np.sin(angle_rad), RADIUS_M * np.cos(angle_rad)], 1)
+    moved_e_m = np.diff(position_e_m, axis=0, prepend=np.nan)
+    steps_s = np.diff(time_ns, prepend=time_ns[0]) / SECOND_NS
+    delta_e_m = moved_e_m + ins_error * INS_SIGMA_M * steps_s[:, None] * rng.standard_normal(moved_e_m.shape)
+    dp_e_m2 = (INS_SIGMA_M * steps_s[:, None, None]) ** 2 * np.eye(3)
+    inertial = Inertial.of(
+        time_ns,
+        previous_ns=np.append(time_ns[0], time_ns[:-1]),
+        delta_e_m=delta_e_m,
+        dp_e_m2=dp_e_m2,
+        two_sided_delta_e_m=(delta_e_m + moved_e_m) / 2,
+        two_sided_dp_e_m2=dp_e_m2 / 4,
+        measured_delta_e_m=np.where(steps_s[:, None] > 1, np.nan, moved_e_m),
+        accel_bias_b_m_s2=1e-4 * rng.standard_normal(moved_e_m.shape).cumsum(0),
+        gyro_bias_b_rad_s=1e-6 * rng.standard_normal(moved_e_m.shape).cumsum(0),
+    )
+    repaired, slips = phases_and_slips(time_ns, satellites)
+    covariance_e_m2 = SIGMA_M**2 * np.eye(3)
+    drive = Drive(
+        vehicle=Vehicle("van"),
+        part="",
+        epochs_ns=time_ns,
+        slips=slips,
+        inertial=inertial,
+        trajectory=Trajectory.of(time_ns, position_e_m=position_e_m, covariance_e_m2=covariance_e_m2, solution=FIXED),
+        traces=traces_of(repaired, slips),
+        imu_time_offset_s=None,
+        sources=(),
+        imu_pieces=0,
+        remarks=Remarks(),
+    )
+    return replace(drive, **changes)
+
+
+def entry(**changes):
+    """A vehicle's entry in summary.json."""
+    times = {"first": "2024-03-01T12:00:00.000", "last": "2024-03-01T12:05:00.000"}
+    counts = {"epochs": 256, "repaired": 60, "continuous": 0, "reset": 0, "late_records": 0}
+    solutions = {"fixed": 256, "float": 0, "code": 0, "external": 0, "inertial": 0}
+    return {"status": "ok", "error": None, **times, **counts, "solutions": solutions, "warnings": []} | changes
+
+
+def summary_of(vehicles, **changes):
+    job = {"job": "job.toml", "slipmend_version": "0", "settings": {"method": "joint"}, "warnings": []}
+    return job | {"vehicles": vehicles, "stations": {}} | changes
