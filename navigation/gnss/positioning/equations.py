@@ -24,7 +24,7 @@ SHELL_RATIO = 6371 / (6371 + 400)  # the Earth's radius over the ionosphere's
 
 # A geodetic receiver's noise with multipath: sigma² = floor² + (slope / sin elevation)². The data then scales it.
 PHASE_FLOOR_M, PHASE_SLOPE_M = 0.0015, 0.0010
-CODE_FLOOR_M, CODE_SLOPE_M = 0.20, 0.12
+CODE_FLOOR_M, CODE_SLOPE_M = 0.15, 0.15
 UNCALIBRATED_M = 0.004  # the pattern of an antenna that no ANTEX file describes, on each band
 GLONASS_CODE_M = 1.5  # Each channel has its own delay in each receiver.
 CODE_BIAS_M = 0.4  # a satellite's, between the signal used and the one that its clock refers to
@@ -41,7 +41,9 @@ STATELESS_SLOPE_M_M = 1e-5  # With no state, the ionosphere's difference is all 
 NEAR_M = 100e3  # Up to here the ionosphere's difference is small enough to be worth a state.
 
 # Errors last. An epoch counts as (time since the last key epoch) / (this span) of an independent observation.
-PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S = 90.0, 60.0, 400.0, 1200.0
+CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S = 100.0, 400.0, 1200.0
+# A young arc's ambiguity takes up its slow errors, so for phase the span grows with the age, within these limits.
+PHASE_SPAN_PER_AGE, PHASE_SPANS_S = 0.08, (20.0, 180.0)
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ class Equations:
         rows, epoch = tracks.rows, tracks.epoch_of_rows()
         count, sites = rows.elevation_rad.shape
         self._size, self._interval_s = len(layout), tracks.epochs.key_interval_s[epoch]
+        self._age_s = tracks.epochs.arc_age_s[epoch]
         self._held = bool(layout.constant_columns(states.POSITION_STATES)[0] != ABSENT)
         distance_m = _distances_m(tracks, references_e_m)[epoch]
         sine = np.sin(rows.elevation_rad)
@@ -159,10 +162,10 @@ class Equations:
 
     def normal(self) -> Array:
         """The normal equations of key epochs, free of their own unknowns, weighted for errors that last."""
-        spans_s = PHASE_SPAN_S, CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S
+        spans_s = np.clip(PHASE_SPAN_PER_AGE * self._age_s, *PHASE_SPANS_S), CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S
         phase, code, sky, bias = (np.maximum(span_s / self._interval_s, 1.0)[:, None, None] for span_s in spans_s)
         shared_m2 = self.design.shared_m2 * sky
-        shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * np.sqrt(phase * sky)[:, 0]
+        shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * phase[:, 0]
         design = self.design._replace(
             variance_m2=self._variances(phase, code, bias),
             shared_m2=shared_m2,

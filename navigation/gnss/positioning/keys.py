@@ -31,8 +31,8 @@ class Keys:
         self._new_share = 0.0 if at_every_new_arc else NEW_SHARE
         self._last_ns = self._last_key_ns = START_NS
 
-    def choose(self, epoch_ns: Array, epoch: Array, sites: list[Numbered]) -> tuple[Array, Array]:
-        """`TrackEpochs.key_interval_s` and `.new_arcs`."""
+    def choose(self, epoch_ns: Array, epoch: Array, sites: list[Numbered]) -> tuple[Array, Array, Array]:
+        """`TrackEpochs.key_interval_s`, `.new_arcs` and `.arc_age_s`."""
 
         def total(values: Array) -> Array:
             return np.bincount(epoch, values[:, 0] + 1.0 * values[:, 1], len(epoch_ns))
@@ -53,7 +53,7 @@ class Keys:
         interval_s[is_key] = np.diff(keys_ns) / SECOND_NS
         interval_s[2 * fresh > phases] = np.inf
         self._last_ns, self._last_key_ns = int(epoch_ns[-1]), int(keys_ns[-1])
-        return interval_s, new_arcs.astype(np.int16)
+        return interval_s, new_arcs.astype(np.int16), (age_ns / SECOND_NS).astype(np.float32)
 
 
 def batches(history: list[Tracks], references_e_m: Array) -> Iterator[Tracks]:

@@ -101,6 +101,9 @@ class Bracket:
     since_s: Array
     until_s: Array
 
+    def __getitem__(self, rows: Array) -> "Bracket":
+        return Bracket(self.before[rows], self.after[rows], self.since_s[rows], self.until_s[rows])
+
 
 def bracket(vehicle: Sightings, reference: Sightings) -> Bracket:
     if not len(reference.fixes):

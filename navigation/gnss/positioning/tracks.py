@@ -44,6 +44,7 @@ class TrackEpochs(Table):
     antenna_delta_enu_m: Array
     key_interval_s: Array  # at a key epoch the time since the last one, infinite at a fresh start; otherwise 0
     new_arcs: Array
+    arc_age_s: Array  # of the vehicle's typical arc
 
 
 @dataclass(frozen=True, eq=False)
