@@ -4,6 +4,7 @@ import numpy as np
 
 from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.filtering import Run
+from slipmend.navigation.inertial.forward import MOST_MISFITS
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
 from slipmend.navigation.inertial.rotations import angle_about_rad, frame_along, rotation
@@ -17,7 +18,10 @@ ROUGH_POSITION_M, ROUGH_VELOCITY_M_S = 100.0, 100.0  # the first updates settle 
 ROUGH_TILT_RAD = np.radians(15)  # a vehicle that accelerates at a quarter of gravity
 GUESSES = 6  # the filter draws in from half their spacing with ease
 GUESS_SIGMA_RAD = np.pi / GUESSES
-FOUND_SIGMA_RAD = np.radians(5)  # of an angle that later data has given; wide, since the filter meets that data again
+FOUND_SIGMAS = (
+    3.0  # an angle that later data has given is trusted this much less, since the filter meets that data again
+)
+MOST_REFINEMENTS, CONVERGED_COST = 6, 5.0
 AGREEMENT_RAD = np.radians(15)  # guesses that end this near to each other have found one heading
 REFUTING_COST = 30.0  # a likelihood ratio of three million
 MANOEUVRE_M_S = 0.3  # a smaller change of velocity says nothing of the heading
@@ -59,18 +63,28 @@ def aligned(state: State, is_new: bool, model: Model, samples: Samples, nodes: N
     if span is None:
         return (_refined(first, up, True, GUESS_SIGMA_RAD) if is_new else start), False
 
+    if is_new:
+        start.estimate[_VELOCITY] = first.run.smoothed_velocity_e_m_s(0)
     # The guesses start where the manoeuvre does, since until then they would all fare alike.
     onset = _Trial(start, model, samples, nodes[: span.start]).end
     best, known = _best_guess(onset, up, model, samples, nodes[span])
     if not known and span.stop < len(nodes):
-        best, known = _best_guess(onset, up, model, samples, nodes[span.start :])
+        span = slice(span.start, len(nodes))
+        best, known = _best_guess(onset, up, model, samples, nodes[span])
     angle_rad = angle_about_rad(_refined(best, up, False, 0.0).mat_eb @ onset.mat_eb.T, up)
     start = _turned(start, up, float(angle_rad), AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
-    if is_new or known:
-        start = _refined(
-            _Trial(start, model, samples, nodes), up, is_new, FOUND_SIGMA_RAD if known else GUESS_SIGMA_RAD
-        )
-    return start, known
+    if not (is_new or known):
+        return start, False
+    trial = _Trial(start, model, samples, nodes[: span.stop])
+    for _ in range(MOST_REFINEMENTS):  # Gauss-Newton: each pass is linearised about the last one's result.
+        last, start = trial, _refined(trial, up, is_new, AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
+        trial = min(last, _Trial(start, model, samples, nodes[: span.stop]), key=_Trial.rank)
+        if trial.run.passed == last.run.passed and trial.cost > last.cost - CONVERGED_COST:
+            break
+    reached_rad = np.sqrt(np.abs(trial.end.covariance[_ATTITUDE, _ATTITUDE].trace()))
+    return _refined(
+        trial, up, is_new, min(FOUND_SIGMAS * reached_rad, AGREEMENT_RAD) if known else GUESS_SIGMA_RAD
+    ), known
 
 
 def any_direction_m2(move_e_m: Array, position_e_m: Array) -> Array:
@@ -84,6 +98,9 @@ class _Trial:
         self.start, self.end, self.run = start, start.copy(), Run(model, samples, nodes)
         self.run.forward(self.end, len(nodes), SEARCHING)
         self.cost = self.end.memory[s.COST]
+
+    def rank(self) -> tuple[int, float]:
+        return -self.run.passed, self.cost
 
 
 def _manoeuvre(run: Run) -> slice | None:
@@ -105,7 +122,7 @@ def _best_guess(state: State, up: Array, model: Model, samples: Samples, nodes: 
     """The likeliest heading, and whether the data has refuted all that end elsewhere."""
     angles_rad = 2 * np.pi * np.arange(GUESSES) / GUESSES
     trials = [_Trial(_turned(state, up, angle, GUESS_SIGMA_RAD), model, samples, nodes) for angle in angles_rad]
-    best = min(trials, key=lambda trial: (-trial.run.passed, trial.cost))
+    best = min(trials, key=_Trial.rank)
     rivals = [t for t in trials if t.run.passed == best.run.passed and not t.cost > best.cost + REFUTING_COST]
     apart_rad = angle_about_rad(np.array([t.end.mat_eb for t in rivals]) @ best.end.mat_eb.T, up)
     variance_rad2 = up @ best.end.covariance[_ATTITUDE, _ATTITUDE] @ up
@@ -113,7 +130,7 @@ def _best_guess(state: State, up: Array, model: Model, samples: Samples, nodes: 
 
 
 def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
-    """The trial's start, with the heading that smoothing gives it; for a new filter, the tilt and velocity too."""
+    """The trial's start with the heading that smoothing gives it; for a new filter, tilt, velocity and drift too."""
     if not trial.run.passed:
         return trial.start
     trial.run.smooth(0, 1, trial.run.passed)
@@ -121,7 +138,8 @@ def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
         return _turned(trial.start, up, trial.run.correction[0, 6:] @ up, sigma_rad)
     state = trial.start.copy()
     state.mat_eb[:] = trial.run.smoothed_mat_eb(0)
-    state.memory[s.NOISE_SCALE] = trial.end.memory[s.NOISE_SCALE]
+    if trial.end.memory[s.MISFITS] < MOST_MISFITS:
+        state.estimate[s.GYRO_BIAS : s.CHI] = trial.end.estimate[s.GYRO_BIAS : s.CHI]
     state.estimate[_VELOCITY] = trial.run.smoothed_velocity_e_m_s(0)
     state.covariance[_ATTITUDE, _ATTITUDE] = _attitude_covariance(up, min(sigma_rad, ROUGH_TILT_RAD), sigma_rad)
     return state

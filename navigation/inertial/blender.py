@@ -11,6 +11,7 @@ from slipmend.navigation.inertial.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
 from slipmend.navigation.inertial.pilot import Leg, Pilot
 from slipmend.navigation.inertial.rotations import angle_of, roll_pitch_heading_rad, rotation
+from slipmend.navigation.inertial.states import JITTER
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
 from slipmend.schemas.imu import Imu, ImuSetup
@@ -185,7 +186,9 @@ def _between_nodes(run: Run, count: int, time_ns: Array) -> tuple[Array, Array, 
     after = np.searchsorted(node_ns, time_ns)
     before = np.maximum(after - 1, 0)
     left = ((node_ns[after] - time_ns) / np.maximum(node_ns[after] - node_ns[before], 1))[:, None]
-    correction = left * run.correction[before] + (1 - left) * on_arrival[after]
+    on_leaving = run.correction[:count].copy()
+    on_leaving[:, :3] += run.tape.estimate[:count, JITTER : JITTER + 3]  # which the strapdown leaves out
+    correction = left * on_leaving[before] + (1 - left) * on_arrival[after]
     at = np.searchsorted(trace.true_ns, time_ns)
     return (
         trace.position_e_m[at] + correction[:, :3],

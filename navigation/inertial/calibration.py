@@ -1,6 +1,6 @@
 """Checks what the job says of an IMU's units and time against gravity and the GNSS track, and finds its time offset."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -8,12 +8,15 @@ import numpy as np
 from slipmend.navigation.inertial import alignment, misreadings
 from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.filtering import Run, model_of
+from slipmend.navigation.inertial.forward import MOST_MISFITS
 from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2
 from slipmend.navigation.inertial.imu_log import ImuLog
 from slipmend.navigation.inertial.matching import Manoeuvres, Motion, manoeuvres_of
 from slipmend.navigation.inertial.nodes import Nodes
-from slipmend.navigation.inertial.states import Samples
+from slipmend.navigation.inertial.rotations import angle_about_rad
+from slipmend.navigation.inertial.states import Model, Samples, State
 from slipmend.schemas.faults import InputError, Warn
+from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.imu import ImuSetup
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS
@@ -21,10 +24,13 @@ from slipmend.schemas.time import SECOND_NS, START_NS
 NEAR_S = 1.0  # a logger's delay is less than this; more is another time scale
 FAR_NS = 40 * SECOND_NS  # UTC, BeiDou time and TAI are all within this of GPS time
 SEARCH_STEP_S = 0.1
-SEARCH_SIGMA_S = 0.15  # of what the search finds: gentle manoeuvres time an IMU poorly
+OPEN_SIGMA_S = 0.2  # what a filter that is to find the offset allows it
 NOTABLE_DELAY_S = 0.06  # the filter takes up less by itself
-SURE_SIGMAS = 4.0
-GOOD_MISFIT, BAD_MISFIT = 0.25, 0.7  # shares of the track's acceleration that the IMU leaves unexplained
+SURE_SIGMAS, PROVING_COST = 4.0, 10.0  # what it takes to overrule the job's offset; the cost is -2 log likelihood
+EASY_STRAIN = 5.0  # a filter that needs less than this times the grade's noise variance fits
+STRAIN_RATIO = 5.0  # another reading of the log must ease the strain this many times to be believed
+PROVING_TURN_RAD = np.radians(30)  # a wrong gyro unit cannot fit through such a turn
+LIKELY_MISFIT, BAD_MISFIT = 0.5, 0.7  # shares of the track's acceleration that the IMU leaves unexplained
 PLAUSIBLE_G = (0.6, 1.7)  # the median force over a minute, in any vehicle short of a fighter
 
 
@@ -35,11 +41,24 @@ class Verdict(Enum):
     MISMATCH = auto()
 
 
+@dataclass(frozen=True)
+class _Fit:
+    """How a filter that is free to find the time offset fares over a window."""
+
+    strain: float = np.inf  # the largest noise scale that it needs; infinite if it is lost
+    cost: float = np.inf
+    offset_s: float = np.nan
+    sigma_s: float = np.inf
+    turn_rad: float = 0.0
+
+
 class Calibration:
-    def __init__(self, setup: ImuSetup, log: ImuLog) -> None:
-        self.setup, self.log = setup, log
+    """The filter judges. Where it is strained, a quick search proposes other readings of the log for it to try."""
+
+    def __init__(self, setup: ImuSetup, log: ImuLog, model: Model) -> None:
+        self.setup, self.log, self.model = setup, log, model
         self.found_s: float | None = None  # the offset, where it was asked for or the job's is wrong
-        self.settled = False  # the IMU has fitted the track through a turn, which proves the gyros' unit too
+        self.settled = False  # the IMU has fitted the track through a turn
         self._started_again_ns = START_NS
 
     def check_gravity(self, samples: Samples) -> None:
@@ -47,84 +66,107 @@ class Calibration:
         if not PLAUSIBLE_G[0] < force_m_s2 / STANDARD_GRAVITY_M_S2 < PLAUSIBLE_G[1]:
             raise misreadings.gravity_error(self.setup.layout, force_m_s2, self.log.interval_ns * 1e-9)
 
-    def judge(self, nodes: Nodes, samples: Samples, offset_s: float, ready_ns: int, warn: Warn) -> Verdict:
-        """Compares the IMU, at the offset in use, with a window of the track. Its input is whole up to `ready_ns`."""
-        manoeuvres = manoeuvres_of(nodes)
-        if manoeuvres is None:
-            return Verdict.GO_ON
-        motion = Motion(samples, manoeuvres.origin_ns)
-        offsets_s = offset_s + np.arange(-NEAR_S, NEAR_S + SEARCH_STEP_S / 2, SEARCH_STEP_S)
-        misfit, rough_s = _best(motion, manoeuvres, offsets_s)
-        fits = misfit < GOOD_MISFIT and abs(rough_s - offset_s) < NEAR_S - SEARCH_STEP_S / 2
-        turned = fits and _clearly_better(misfit, motion.misfits(manoeuvres, np.array([rough_s]), gyro_factor=0.0)[0])
-        if not turned:
-            self._check_gyros(motion, manoeuvres, offsets_s, misfit)
-        if not fits:
+    def judge(
+        self, state: State, heading_known: bool, samples: Samples, nodes: Nodes, ready_ns: int, warn: Warn
+    ) -> Verdict:
+        """Judges a filter that stands before a window of `nodes`. The input is whole up to `ready_ns`."""
+        offset_s, fit = float(state.estimate[s.TIME_OFFSET]), self._fit(state, samples, nodes)
+        if fit.strain > EASY_STRAIN and (manoeuvres := manoeuvres_of(nodes)) is not None:
+            motion, offsets_s = Motion(samples, manoeuvres.origin_ns), offset_s + _steps_s(NEAR_S)
+            misfit = _best(motion, manoeuvres, offsets_s)[0]
+            self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
             if nodes.time_ns[-1] + FAR_NS > ready_ns:
                 return Verdict.WAIT
-            far_misfit, rough_s = self._search_far(nodes, manoeuvres, offset_s)
-            if not (far_misfit < GOOD_MISFIT and (misfit < GOOD_MISFIT or _clearly_better(far_misfit, misfit))):
-                return (
-                    Verdict.MISMATCH if misfit > BAD_MISFIT and motion.covers(manoeuvres, offset_s) else Verdict.GO_ON
-                )
-        return self._time(nodes, offset_s, rough_s, turned, warn)
-
-    def _check_gyros(self, motion: Motion, manoeuvres: Manoeuvres, offsets_s: Array, declared_misfit: float) -> None:
-        rivals = misreadings.gyro_misreadings(self.setup.layout, self.log.interval_ns * 1e-9)
-        misfit, message = min(
-            (_best(motion, manoeuvres, offsets_s, gyro, accel)[0], text) for gyro, accel, text in rivals
-        )
-        if misfit < GOOD_MISFIT and _clearly_better(misfit, declared_misfit):
-            raise InputError(message)
-
-    def _search_far(self, nodes: Nodes, manoeuvres: Manoeuvres, offset_s: float) -> tuple[float, float]:
-        samples = self._samples(nodes, offset_s, FAR_NS)
-        assert samples is not None  # The window's own are among them.
-        offsets_s = offset_s + np.arange(-FAR_NS * 1e-9, FAR_NS * 1e-9, SEARCH_STEP_S)
-        return _best(Motion(samples, manoeuvres.origin_ns), manoeuvres, offsets_s)
-
-    def _time(self, nodes: Nodes, offset_s: float, rough_s: float, turned: bool, warn: Warn) -> Verdict:
-        declared_s = self.setup.time_offset_s
-        if self._started_again_ns == nodes.time_ns[0] or (
-            declared_s is not None and abs(rough_s - offset_s) < NOTABLE_DELAY_S
-        ):
-            self.settled = turned
+            shifted = self._search_time(nodes, manoeuvres, offset_s)
+            if shifted.strain * STRAIN_RATIO < fit.strain and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
+                return self._adopt(shifted.offset_s, offset_s, nodes, warn)
+            if fit.strain > EASY_STRAIN * STRAIN_RATIO and misfit > BAD_MISFIT and motion.covers(manoeuvres, offset_s):
+                return Verdict.MISMATCH
+        if not heading_known or not np.isfinite(fit.strain):
             return Verdict.GO_ON
-        found_s, sigma_s = self._filtered_offset_s(nodes, rough_s)
-        wrong = abs(found_s - offset_s) > max(NOTABLE_DELAY_S, SURE_SIGMAS * sigma_s)
-        if declared_s is None:
-            self.found_s, wrong = found_s, abs(found_s - offset_s) > max(NOTABLE_DELAY_S, sigma_s)
-        elif wrong and abs(found_s - offset_s) >= NEAR_S:
-            raise misreadings.time_scale_error(self.setup, found_s)
-        elif wrong:
-            self.found_s = found_s
-            warn(misreadings.delay_notice(declared_s, found_s))
-        if wrong:
-            self._started_again_ns = int(nodes.time_ns[0])
-            return Verdict.START_AGAIN
-        self.settled = turned and sigma_s < NOTABLE_DELAY_S / 2
+        differs = abs(fit.offset_s - offset_s) > max(NOTABLE_DELAY_S, SURE_SIGMAS * fit.sigma_s)
+        asked = self.setup.time_offset_s is None
+        if differs and (asked or self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST):
+            return self._adopt(fit.offset_s, offset_s, nodes, warn)
+        if asked and fit.sigma_s < OPEN_SIGMA_S / 2:
+            self.found_s = fit.offset_s
+        self.settled = fit.turn_rad > PROVING_TURN_RAD and (fit.sigma_s < NOTABLE_DELAY_S / 2 or not asked)
         return Verdict.GO_ON
 
-    def _filtered_offset_s(self, nodes: Nodes, rough_s: float) -> tuple[float, float]:
-        """The offset and its sigma, by a filter: unlike the search, it allows for the sensors' errors."""
-        samples = self._samples(nodes, rough_s, 0)
-        usable = self.log.covers(nodes.true_ns - int(rough_s * 1e9)) & np.isfinite(nodes.rough_e_m[:, 0])
-        if samples is None or not usable.any():
-            return rough_s, SEARCH_SIGMA_S
-        nodes, noise = nodes[usable.argmax() :], replace(self.log.noise, time_sigma_s=SEARCH_SIGMA_S)
-        model = model_of(noise, self.setup.lever_arm_b_m)
-        state, known = alignment.aligned(
-            alignment.levelled(noise, samples, nodes, rough_s), True, model, samples, nodes
-        )
-        Run(model, samples, nodes).forward(state, len(nodes), alignment.SEARCHING)
-        found_s, sigma_s = state.estimate[s.TIME_OFFSET], np.sqrt(state.covariance[s.TIME_OFFSET, s.TIME_OFFSET])
-        return (
-            (float(found_s), float(sigma_s)) if known and np.isfinite(found_s + sigma_s) else (rough_s, SEARCH_SIGMA_S)
-        )
+    def _adopt(self, found_s: float, offset_s: float, nodes: Nodes, warn: Warn) -> Verdict:
+        declared_s = self.setup.time_offset_s
+        if self._started_again_ns == nodes.time_ns[0]:
+            return Verdict.GO_ON
+        if declared_s is not None and abs(found_s - offset_s) >= NEAR_S:
+            raise misreadings.time_scale_error(self.setup, found_s)
+        if declared_s is not None:
+            warn(misreadings.delay_notice(declared_s, found_s))
+        self.found_s, self._started_again_ns = found_s, int(nodes.time_ns[0])
+        return Verdict.START_AGAIN
 
-    def _samples(self, nodes: Nodes, offset_s: float, reach_ns: int) -> Samples | None:
-        start_ns, end_ns = (nodes.time_ns[[0, -1]] - int(offset_s * 1e9)).tolist()
-        return self.log.samples(start_ns - reach_ns, end_ns + reach_ns)
+    def _check_gyros(
+        self,
+        declared: _Fit,
+        motion: Motion,
+        manoeuvres: Manoeuvres,
+        offsets_s: Array,
+        declared_misfit: float,
+        nodes: Nodes,
+    ) -> None:
+        rivals = misreadings.gyro_misreadings(self.setup.layout, self.log.interval_ns * 1e-9)
+        (misfit, offset_s), rival = min(
+            (_best(motion, manoeuvres, offsets_s, r.gyro_factor, r.accel_factor), r) for r in rivals
+        )
+        if misfit < min(LIKELY_MISFIT, declared_misfit / 2):
+            fit = self._fit_afresh(nodes, offset_s, rival.gyro_factor, rival.accel_factor)
+            if fit.strain * STRAIN_RATIO < declared.strain and fit.turn_rad > PROVING_TURN_RAD:
+                raise InputError(rival.message)
+
+    def _search_time(self, nodes: Nodes, manoeuvres: Manoeuvres, offset_s: float) -> _Fit:
+        samples = self.log.samples(*_stamps_ns(nodes, offset_s, FAR_NS))
+        if samples is None:
+            return _Fit()
+        misfit, rough_s = _best(Motion(samples, manoeuvres.origin_ns), manoeuvres, offset_s + _steps_s(FAR_NS * 1e-9))
+        return self._fit_afresh(nodes, rough_s) if misfit < LIKELY_MISFIT else _Fit()
+
+    def _fit_afresh(self, nodes: Nodes, offset_s: float, gyro_factor: float = 1.0, accel_factor: float = 1.0) -> _Fit:
+        samples = self.log.rescaled(gyro_factor, accel_factor).samples(*_stamps_ns(nodes, offset_s, 0))
+        usable = self.log.covers(nodes.true_ns - int(offset_s * 1e9)) & np.isfinite(nodes.rough_e_m[:, 0])
+        if samples is None or not usable.any():
+            return _Fit()
+        nodes = nodes[usable.argmax() :]
+        start = alignment.levelled(self.log.noise, samples, nodes, offset_s)
+        state, known = alignment.aligned(start, True, self.model, samples, nodes)
+        return self._fit(state, samples, nodes) if known else _Fit()
+
+    def _pinned_cost(self, state: State, samples: Samples, nodes: Nodes) -> float:
+        """That of a filter that may not change the offset at all."""
+        state, model = state.copy(), model_of(replace(self.log.noise, time_wander_s_rts=0.0), self.setup.lever_arm_b_m)
+        shared = state.covariance[s.TIME_OFFSET].copy()
+        state.covariance[:] -= np.outer(shared, shared) / shared[s.TIME_OFFSET]
+        Run(model, samples, nodes).forward(state, len(nodes), alignment.SEARCHING)
+        return np.inf if state.memory[s.MISFITS] >= MOST_MISFITS else float(state.memory[s.COST])
+
+    def _fit(self, state: State, samples: Samples, nodes: Nodes) -> _Fit:
+        state, run, shift = state.copy(), Run(self.model, samples, nodes), np.zeros(s.STATES)
+        shift[s.TIME_OFFSET], shift[s.POSITION : s.VELOCITY] = 1.0, state.estimate[s.VELOCITY : s.ATTITUDE]
+        state.covariance[:] += OPEN_SIGMA_S**2 * np.outer(shift, shift)
+        run.forward(state, len(nodes), alignment.SEARCHING)
+        offset_s, variance_s2 = state.estimate[s.TIME_OFFSET], state.covariance[s.TIME_OFFSET, s.TIME_OFFSET]
+        if not run.passed or state.memory[s.MISFITS] >= MOST_MISFITS or not variance_s2 > 0:
+            return _Fit()
+        up, mats = enu_axes(state.estimate[s.POSITION : s.VELOCITY])[2], run.tape.mat_eb[: run.passed]
+        turn_rad = np.abs(angle_about_rad(mats @ mats[0].T, up)).max()
+        strain = run.tape.memory[: run.passed, s.NOISE_SCALE].max()
+        return _Fit(strain, state.memory[s.COST], float(offset_s), np.sqrt(variance_s2), turn_rad)
+
+
+def _steps_s(reach_s: float) -> Array:
+    return np.arange(-reach_s, reach_s + SEARCH_STEP_S / 2, SEARCH_STEP_S)
+
+
+def _stamps_ns(nodes: Nodes, offset_s: float, reach_ns: int) -> list[int]:
+    return list((nodes.time_ns[[0, -1]] - int(offset_s * 1e9) + (-reach_ns, reach_ns)).tolist())
 
 
 def _best(
@@ -132,14 +174,10 @@ def _best(
 ) -> tuple[float, float]:
     """The least misfit and its offset, between the steps. For a large gyro bias, the median rate is taken off."""
     misfits = motion.misfits(manoeuvres, offsets_s, gyro_factor, accel_factor)
-    if misfits.min() > GOOD_MISFIT / 3:
+    if misfits.min() > LIKELY_MISFIT / 5:
         misfits = min(misfits, motion.misfits(manoeuvres, offsets_s, gyro_factor, accel_factor, True), key=np.min)
     at = int(misfits.argmin())
     if not 0 < at < len(misfits) - 1:
         return float(misfits[at]), float(offsets_s[at])
     before, least, after = misfits[at - 1 : at + 2]
     return float(least), float(offsets_s[at] + SEARCH_STEP_S * (before - after) / (2 * (before - 2 * least + after)))
-
-
-def _clearly_better(misfit: float, other: float) -> bool:
-    return 3 * misfit + 0.05 < other

@@ -1,6 +1,6 @@
 """Makes logged IMU samples fit to integrate, and says how noisy each one is.
 
-Every result depends only on the samples within a second or so, so it is the same however the log is cut.
+Every result depends only on the samples within two seconds or so, so it is the same however the log is cut.
 """
 
 import numpy as np
@@ -13,6 +13,8 @@ from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, iso
 
 RETIMING_NS = 250_000_000  # a sensor's clock is steadier than a logger's stamps, which are averaged over twice this
+MOST_POLLS = 3  # of one sample
+LONGEST_FREEZE_NS = 2 * SECOND_NS  # a longer run of equal samples may be a log with no noise, and is left to the filter
 DROPOUT_INTERVALS = 3.5  # an interval this many times the usual one is a dropout,
 SHORTEST_DROPOUT_NS = 50_000_000  # unless it is as short as a logger's bursts
 # Across a dropout, the force and the rate are taken to wander by this much per root second: a brisk manoeuvre.
@@ -32,18 +34,16 @@ def usual_interval_ns(imu: Imu) -> int:
 def condition(imu: Imu, interval_ns: int, noise: Noise, warn: Warn) -> Samples:
     """Needs two samples or more."""
     reading = np.concatenate([imu.force_b_m_s2.T, imu.rate_b_rad_s.T])  # a row a sensor, which numpy is quickest with
-    fresh = _fresh(reading)
+    floor = np.repeat(np.float32([noise.accel_noise_m_s2_rthz, noise.gyro_noise_rad_s_rthz]), 3)[:, None] ** 2
+    fresh = _fresh(reading, interval_ns, floor)
     logged_ns, reading = imu.time_ns[fresh], reading.compress(fresh, 1)
     longest_ns = max(int(DROPOUT_INTERVALS * interval_ns), SHORTEST_DROPOUT_NS)
-    resumed = np.flatnonzero(np.diff(imu.time_ns) > longest_ns) + 1
-    resumed = np.searchsorted(logged_ns, imu.time_ns[resumed])
-    resumed = resumed[resumed < len(logged_ns)]
+    resumed = np.flatnonzero(np.diff(logged_ns) > longest_ns) + 1
     stamp_ns = _retimed(logged_ns, resumed, RETIMING_NS // interval_ns)
 
     # A second difference of white noise has six times its variance.
     vibration = np.zeros_like(reading)
     vibration[:, 1:-1] = np.square(np.diff(reading, 2)) / 6
-    floor = np.repeat(np.float32([noise.accel_noise_m_s2_rthz, noise.gyro_noise_rad_s_rthz]), 3)[:, None] ** 2
     density = floor + np.float32(noise.aliasing**2 * interval_ns * 1e-9) * vibration
     if len(resumed):
         span_s = (stamp_ns[resumed] - stamp_ns[resumed - 1]) * 1e-9
@@ -63,14 +63,16 @@ def dropout_notice(start_ns: int, span_s: float) -> Notice:
     )
 
 
-def _fresh(reading: Array) -> Array:
-    """A logger that polls faster than its sensor writes some samples twice or thrice. Longer runs are left alone."""
-    changed = np.ones(reading.shape[1] + 6, bool)
-    changed[4:-3] = (reading[:, 1:] != reading[:, :-1]).any(0)
-    before, after = changed[2:-4], changed[4:-2]
-    short_run = (before & (after | changed[5:-1])) | (changed[1:-5] & after)
-    fresh = changed[3:-3] | ~short_run
-    fresh[-1] |= fresh.sum() < 2
+def _fresh(reading: Array, interval_ns: int, floor: Array) -> Array:
+    """Which samples are new. A logger that polls faster than its sensor repeats some, and a frozen sensor many."""
+    starts = np.flatnonzero(np.append(True, (reading[:, 1:] != reading[:, :-1]).any(0)))
+    lengths, fresh = np.diff(starts, append=reading.shape[1]), np.zeros(reading.shape[1], bool)
+    fresh[starts] = True
+    for at in np.flatnonzero(lengths > MOST_POLLS):  # A coarse sensor at rest repeats too, but ends with no leap.
+        first, end = starts[at], starts[at] + lengths[at]
+        leap = np.square(reading[:, min(end, len(fresh) - 1)] - reading[:, first]) * (interval_ns * 1e-9)
+        fresh[first + 1 : end] = not (lengths[at] * interval_ns < LONGEST_FREEZE_NS and (leap > 9 * floor[:, 0]).any())
+    fresh[-1] |= len(starts) < 2
     return fresh
 
 
@@ -95,7 +97,8 @@ def _weaken_saturated(stamp_ns: Array, reading: Array, density: Array, warn: War
     for sensor, second in zip(*np.nonzero((piled >= PILE_SAMPLES) & (peak > LEAST_RANGE[:, None])), strict=True):
         rows = slice(edges[second], edges[second + 1])
         below = size[sensor, rows][~at_peak[sensor, rows]]
-        if len(below) and 3 * np.count_nonzero(below == below.max()) > piled[sensor, second]:
+        beside = below[below > 0.98 * peak[sensor, second]]
+        if len(beside) and 3 * np.count_nonzero(beside == beside.max()) > piled[sensor, second]:
             continue  # a steady reading in coarse steps
         if not np.ptp(reading[:, rows], axis=1).any():
             continue  # a steady turn with no noise at all

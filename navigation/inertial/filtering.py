@@ -11,7 +11,7 @@ from slipmend.navigation.inertial.rotations import rotation
 from slipmend.navigation.inertial.states import Aids, Limits, Model, Samples, State, Tape, Trace
 from slipmend.schemas.table import Array
 
-JITTER_M, JITTER_TIME_S = 0.003, 0.02  # phase noise, multipath and a mounting that flexes; the filter may raise it
+JITTER_M, JITTER_TIME_S = 0.004, 0.002  # phase noise, multipath and a mounting that flexes; the filter may raise it
 
 
 def model_of(noise: Noise, lever_arm_b_m: tuple[float, float, float]) -> Model:
@@ -67,7 +67,7 @@ class Run:
             self.model,
             self.samples,
             int(np.searchsorted(stamps, state.stamp_ns[0], "right")),
-            Aids(*(getattr(self.nodes, name)[rows] for name in Aids._fields)),
+            Aids(*(np.ascontiguousarray(getattr(self.nodes, name)[rows]) for name in Aids._fields)),
             Tape(*(part[rows] for part in self.tape)),
             Trace(*(part[traced:] for part in self.trace)),
             limits,

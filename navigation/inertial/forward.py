@@ -21,15 +21,19 @@ EQUATOR_GRAVITY_M_S2, SOMIGLIANA, CENTRIFUGAL_RATIO = 9.7803253359, 0.0019318526
 LONGEST_DROPOUT_NS = 2_100_000_000  # beyond it the attitude is anyone's guess, and the filter starts again
 LONGEST_COAST_S = 600.0  # without GNSS for longer, the errors outgrow their linear model
 GATE = 25.0  # chi-square with three degrees of freedom: honest data passes all but 2 in 100,000 times
+LOST_TILT_RAD = 0.02  # added to the attitude's sigma while updates go on failing
 MOST_MISFITS = 8  # so many failed updates in a row mean that the filter is lost
 ADAPTATION = 0.03  # the noise scales follow the innovations of the last thirty updates or so
 LARGEST_COUNTED = 12.0  # of one update's chi-square, so that a few outliers do not swell the noise
 LARGEST_NOISE_SCALE = 1e4  # enough for a grade that is declared far too good; the scales never fall below 1
 LEAST_SWAY_M_S2 = 0.1  # a smaller horizontal force is mostly error, and must not seem to reveal the heading
 STILL_SPEED_M_S = 0.02  # GNSS shows a standstill below this, and it is the sigma of a zero-velocity update
-STILL_FORCE_M_S2 = 0.02  # a change of force that, beyond the noise, ends a standstill
+STILL_FORCE_M_S2 = 0.005  # a change of force that, beyond the noise, ends a standstill
 STILL_RATE_RAD_S = 3e-4  # likewise; a parked vehicle rocks by about this much
-STILL_SIGMAS = 4.0
+STILL_SIGMAS, CREEP_SIGMAS = 4.0, 2.5  # how far one step's reading may stray, and the mean of the last seconds
+STILL_AVERAGING_S = 2.0
+CREEP_M_S2 = 0.03  # an acceleration that may have gone unseen for that long
+SECOND_ORDER_S = 2.0  # how long an attitude error keeps its size, for its square to count as noise
 
 # Where a step's integrals lie in its array of sums: of the attitude matrix, the readings, their noise densities,
 # and the force in e, once and twice.
@@ -116,16 +120,17 @@ def _gravity(position: Vector) -> tuple[Vector, float]:
 
 
 @subkernel
-def _sensed(x: Array, reading: Array, sample: int, share: float, first: int) -> Vector:
-    """The force (first = 0) or the rate (3), `share` of the way from the sample before, less the sensor's errors."""
-    rest, scale = 1 - share, s.GYRO_SCALE if first else s.ACCEL_SCALE
-    raw = (
-        rest * reading[sample - 1, first] + share * reading[sample, first],
-        rest * reading[sample - 1, first + 1] + share * reading[sample, first + 1],
-        rest * reading[sample - 1, first + 2] + share * reading[sample, first + 2],
+def _sensed(x: Array, reading: Array, sample: int, share: float) -> tuple[Vector, Vector]:
+    """The force and the rate, `share` of the way from the sample before, less the sensors' errors."""
+    rest, before, after, a, g = 1 - share, reading[sample - 1], reading[sample], s.ACCEL_SCALE, s.GYRO_SCALE
+    f = rest * before[0] + share * after[0], rest * before[1] + share * after[1], rest * before[2] + share * after[2]
+    w = rest * before[3] + share * after[3], rest * before[4] + share * after[4], rest * before[5] + share * after[5]
+    f_error = x[a] * f[0], x[a + 1] * f[0] + x[a + 2] * f[1], _dot(_three(x, a + 3), f)
+    w_error = _dot(_three(x, g + 0), w), _dot(_three(x, g + 3), w), _dot(_three(x, g + 6), w)
+    return (
+        _plus(_plus(f, -1.0, f_error), -1.0, _three(x, s.ACCEL_BIAS)),
+        _plus(_plus(w, -1.0, w_error), -1.0, _three(x, s.GYRO_BIAS)),
     )
-    scaled = _dot(_three(x, scale), raw), _dot(_three(x, scale + 3), raw), _dot(_three(x, scale + 6), raw)
-    return _plus(_plus(raw, -1.0, scaled), -1.0, _three(x, s.ACCEL_BIAS + first))
 
 
 @subkernel
@@ -137,7 +142,8 @@ def _strapdown(
     reading, density = samples.reading, samples.density
     position, velocity = _three(x, s.POSITION), _three(x, s.VELOCITY)
     share = (now_ns - stamps[sample - 1]) / (stamps[sample] - stamps[sample - 1])
-    force_e, rate = _times(mat, _sensed(x, reading, sample, share, 0)), _sensed(x, reading, sample, share, 3)
+    force, rate = _sensed(x, reading, sample, share)
+    force_e = _times(mat, force)
     while now_ns < end_ns:
         if now_ns == stamps[sample]:
             sample += 1
@@ -145,7 +151,7 @@ def _strapdown(
             return 0, rate
         next_ns = end_ns if end_ns < stamps[sample] else stamps[sample]
         dt, share = (next_ns - now_ns) * 1e-9, (next_ns - stamps[sample - 1]) / (stamps[sample] - stamps[sample - 1])
-        force, next_rate = _sensed(x, reading, sample, share, 0), _sensed(x, reading, sample, share, 3)
+        force, next_rate = _sensed(x, reading, sample, share)
         mean_rate = _plus(rate, 0.5, _plus(next_rate, -1.0, rate))
         back = _plus(_plus((0.0, 0.0, 0.0), -dt, mean_rate), -dt * dt / 12, _cross(rate, next_rate))  # with coning
         for i in range(3):
@@ -209,7 +215,8 @@ def _transition(state: State, sums: Array, dt: float, up: Vector, gravity: float
             effect = -sums[_MAT + 3 * i + j]
             phi[s.VELOCITY + i, s.ACCEL_BIAS + j] = phi[s.ATTITUDE + i, s.GYRO_BIAS + j] = effect
             for k in range(3):
-                phi[s.VELOCITY + i, s.ACCEL_SCALE + 3 * j + k] = effect * sums[_READING + k] / dt
+                if k <= j:
+                    phi[s.VELOCITY + i, s.ACCEL_SCALE + j * (j + 1) // 2 + k] = effect * sums[_READING + k] / dt
                 phi[s.ATTITUDE + i, s.GYRO_SCALE + 3 * j + k] = effect * sums[_READING + 3 + k] / dt
             phi[s.VELOCITY + i, s.POSITION + j] = gravity / SEMI_MAJOR_AXIS_M * dt * (3 * up[i] * up[j] - (i == j))
     for k in range(s.STATES):
@@ -266,6 +273,15 @@ def _add_process_noise(state: State, model: Model, sums: Array, dt: float, work:
         for i in range(s.POSITION, s.COUPLED):
             for j in range(s.POSITION, s.COUPLED):
                 covariance[i, j] += work[source, i] * work[source, j]
+    # Until it is small, the attitude's error acts through its square too, which the linear model leaves out.
+    looseness, about_force = 0.0, 0.0
+    for i in range(3):
+        looseness += covariance[s.ATTITUDE + i, s.ATTITUDE + i]
+        about_force += (
+            force[i] * _dot(_three(covariance[s.ATTITUDE + i], s.ATTITUDE), force) / (_dot(force, force) + 1e-30)
+        )
+    for i in range(s.VELOCITY, s.ATTITUDE):
+        covariance[i, i] += (looseness - about_force) ** 2 / 4 * _dot(force, force) / dt * SECOND_ORDER_S
     for i in range(s.COUPLED, s.STATES):
         decay = model.decay_per_s[i]
         drive = model.drive_per_s[i] * (state.memory[s.GNSS_NOISE_SCALE] if s.JITTER <= i < s.JITTER + 3 else 1.0)
@@ -283,12 +299,13 @@ def _add_process_noise(state: State, model: Model, sums: Array, dt: float, work:
 def _add_turn(state: State, sums: Array, dt: float, up: Vector) -> None:
     """The rotation about the vertical, for the phases' wind-up."""
     memory, drift, scale, noise = state.memory, 0.0, 0.0, 0.0
-    turn, up_b = -EARTH_RATE_RAD_S * up[2] * dt, _times(state.mat_eb.T, up)
+    turn, mat = -EARTH_RATE_RAD_S * up[2] * dt, state.mat_eb
     for j in range(3):
         turn += _dot(up, (sums[_MAT + j], sums[_MAT + 3 + j], sums[_MAT + 6 + j])) * sums[_READING + 3 + j] / dt
-        drift += up_b[j] * up_b[j] * state.covariance[s.GYRO_BIAS + j, s.GYRO_BIAS + j]
-        scale += up_b[j] * up_b[j] * state.covariance[s.GYRO_SCALE + 4 * j, s.GYRO_SCALE + 4 * j]
-        noise += up_b[j] * up_b[j] * sums[_DENSITY + 3 + j] * memory[s.NOISE_SCALE]
+        share = _dot(up, (mat[0, j], mat[1, j], mat[2, j])) ** 2
+        drift += share * state.covariance[s.GYRO_BIAS + j, s.GYRO_BIAS + j]
+        scale += share * state.covariance[s.GYRO_SCALE + 4 * j, s.GYRO_SCALE + 4 * j]
+        noise += share * sums[_DENSITY + 3 + j] * memory[s.NOISE_SCALE]
     noise += drift * dt * (dt + 2 * memory[s.ELAPSED_S]) + scale * turn * (turn + 2 * memory[s.TURN_RAD])
     memory[s.TURN_VARIANCE_RAD2] += noise
     memory[s.TURN_RAD] += turn
@@ -350,17 +367,25 @@ def _correct(covariance: Array, error: Array, design: Array, gain: Array, lower:
 @subkernel
 def _stands(state: State, sums: Array, dt: float, error: Array, aided: bool) -> bool:
     """A standstill begins when GNSS shows one, and lasts while the IMU goes on reading what it read then."""
-    memory, speed, doubt, steady = state.memory, 0.0, 0.0, True
+    memory, covariance, speed, doubt, steady = state.memory, state.covariance, 0.0, 0.0, True
+    weight = dt / (dt + STILL_AVERAGING_S)
     for i in range(6):
-        mean, noise = sums[_READING + i] / dt, math.sqrt(sums[_DENSITY + i]) / dt
-        slack = STILL_FORCE_M_S2 if i < 3 else STILL_RATE_RAD_S
-        steady &= abs(mean - memory[s.REST_READING + i]) < slack + STILL_SIGMAS * noise
+        change, noise = sums[_READING + i] / dt - memory[s.REST_READING + i], math.sqrt(sums[_DENSITY + i]) / dt
+        steady &= abs(change) < STILL_SIGMAS * noise + (STILL_FORCE_M_S2 if i < 3 else STILL_RATE_RAD_S)
         if aided:
-            memory[s.REST_READING + i] = mean
-    for i in range(s.VELOCITY, s.VELOCITY + 3):
-        speed += (state.estimate[i] + error[i]) ** 2
-        doubt += state.covariance[i, i]
+            memory[s.REST_READING + i] += change * (weight if memory[s.STILL] else 1.0)
+        if i < 3:  # A vehicle that creeps off shows only in a longer mean.
+            recent = memory[s.RECENT_FORCE + i] = (
+                0.0 if aided else (1 - weight) * memory[s.RECENT_FORCE + i] + weight * change
+            )
+            steady &= abs(recent) < CREEP_SIGMAS * noise * math.sqrt(weight) + STILL_FORCE_M_S2
+            speed += (state.estimate[s.VELOCITY + i] + error[s.VELOCITY + i]) ** 2
+            doubt += covariance[s.VELOCITY + i, s.VELOCITY + i]
     shown = speed < STILL_SPEED_M_S**2 and doubt < (STILL_SIGMAS * STILL_SPEED_M_S) ** 2
+    if memory[s.STILL] and not steady and memory[s.UNAIDED_S] > STILL_AVERAGING_S:  # It may have begun earlier.
+        for i in range(3):
+            covariance[s.VELOCITY + i, s.VELOCITY + i] += (CREEP_M_S2 * STILL_AVERAGING_S) ** 2
+            covariance[s.ACCEL_BIAS + i, s.ACCEL_BIAS + i] += CREEP_M_S2**2
     memory[s.STILL] = 1.0 if steady and (shown if aided else memory[s.STILL] > 0) else 0.0
     return memory[s.STILL] > 0
 
@@ -385,7 +410,7 @@ def _judge(memory: Array, misfit: float, innovation: Array, lower: Array) -> Non
 
 
 @subkernel
-def _yield(state: State, kind: int, residual: Array, noise: Array, misfit: float, span_s: float) -> None:
+def _yield(state: State, kind: int, residual: Array, noise: Array, span_s: float) -> None:
     """Makes room for an update that fails the gate. One alone is an outlier; after that the filter doubts itself."""
     misfits, covariance = state.memory[s.MISFITS], state.covariance
     for i in range(3):
@@ -401,6 +426,8 @@ def _yield(state: State, kind: int, residual: Array, noise: Array, misfit: float
                 covariance[s.POSITION + i, s.VELOCITY + j] += excess / span_s
                 covariance[s.VELOCITY + i, s.POSITION + j] += excess / span_s
                 covariance[s.VELOCITY + i, s.VELOCITY + j] += excess / (span_s * span_s)
+        if misfits >= 4:  # And still it goes wrong, so the tilt is.
+            covariance[s.ATTITUDE + i, s.ATTITUDE + i] += LOST_TILT_RAD**2
 
 
 @subkernel
@@ -561,7 +588,7 @@ def run_forward(
                 aided, memory[s.UNAIDED_S] = True, 0.0
                 _judge(memory, misfit, innovation, lower)
             if misfit > GATE:
-                _yield(state, kind, residual, noise, misfit, span_s)
+                _yield(state, kind, residual, noise, span_s)
                 _product(design, covariance, gain)
                 _whiten(design, gain, residual, noise, lower, innovation)
             _correct(covariance, error, design, gain, lower, innovation)

@@ -1,5 +1,7 @@
 """The recent part of an IMU's log."""
 
+import copy
+
 import numpy as np
 
 from slipmend.navigation.inertial.conditioning import condition, usual_interval_ns
@@ -39,6 +41,11 @@ class ImuLog:
 
     def forget(self, before_ns: int) -> None:
         self._imu = self._imu.between(before_ns - MARGIN_NS, END_NS)
+
+    def rescaled(self, gyro_factor: float, accel_factor: float) -> "ImuLog":
+        log, imu = copy.copy(self), self._imu
+        log._imu = Imu(imu.time_ns, imu.force_b_m_s2 * accel_factor, imu.rate_b_rad_s * gyro_factor)
+        return log
 
     def covers(self, stamp_ns: Array) -> Array:
         counts = np.searchsorted(self._imu.time_ns, stamp_ns[:, None] + _COVERED_NS.astype(np.int64))

@@ -17,8 +17,8 @@ WHITE_SHARE = 0.35  # of a position's stated sigma; most of its error lasts, and
 USUAL_SIGMA_M = (0.03, 0.01, 0.2, 1.0, 0.7, 2.0, 0.1)
 # Code only bounds the drift. It is weighted down, since slip repair uses the same code again, and thinned.
 CODE_INFLATION, LEAST_CODE_SIGMA_M, CODE_INTERVAL_NS = 2.0, 2.0, 10 * SECOND_NS
-OWN_SHARE = 1.0
-DISPLACEMENT_FLOOR_M = 0.001  # the antenna's vibration and phase centre, which the phases' own fit cannot show
+OWN_SHARE = 0.6  # of a displacement's variance; the rest is noise at its two ends, which is the filter's jitter
+DISPLACEMENT_FLOOR_M = 0.001  # the ionosphere's and the satellite clocks' drift, which the phases' fit cannot show
 POSITIONS_REACH_NS = 2 * SECOND_NS  # a receiver's fixes aid only further than this from any given position
 
 

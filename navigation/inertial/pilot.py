@@ -28,7 +28,7 @@ from slipmend.schemas.time import END_NS, SECOND_NS, START_NS, iso
 WINDOW_NS = 60 * SECOND_NS  # what alignment and calibration look ahead at
 STRIDE_NS = 30 * SECOND_NS  # and how often, until both are done
 LONGEST_LEG_NS = 120 * SECOND_NS  # bounds the tape
-LOOSEST_ALIGNED_RAD = np.radians(25)  # beyond it the heading is sought again
+LOOSEST_ALIGNED_RAD = np.radians(40)  # beyond it the heading is sought again
 # A filter that needs this many times the grade's noise variance may have aligned wrongly, so it starts again. If the
 # IMU really is that noisy it will happen again, so each time the limit grows.
 SUSPECT_NOISE_SCALE, SUSPICION_GROWTH = 100.0, 30.0
@@ -54,10 +54,10 @@ class Pilot:
     def __init__(self, setup: ImuSetup, cell_ns: int, lag_ns: int, *, spans_gaps: bool = False) -> None:
         self.noise = noise_of(setup)
         self.log, self.given = ImuLog(self.noise), Nodes.empty()
-        self.calibration = Calibration(setup, self.log)
+        self._model = model_of(self.noise, setup.lever_arm_b_m)
+        self.calibration = Calibration(setup, self.log, self._model)
         self.cursor_ns = START_NS  # all nodes before it are done
         self.unserved_s = 0.0  # how much GNSS data has had no samples beside it
-        self._model = model_of(self.noise, setup.lever_arm_b_m)
         self._cell_ns, self._lag_ns, self._spans_gaps = cell_ns, lag_ns, spans_gaps
         self._state: State | None = None
         self._heading_known = False
@@ -149,16 +149,19 @@ class Pilot:
         samples, nodes = self.log.samples(*span_ns), schedule(self.given, self.cursor_ns, self.cursor_ns + WINDOW_NS)
         if samples is None:
             return Verdict.GO_ON
+        heading_known = self._heading_known and state is not None
+        if state is None:
+            self.calibration.check_gravity(samples)
+            state = alignment.levelled(self.noise, samples, nodes, self.offset_s)
+        if not heading_known:
+            state, heading_known = alignment.aligned(state, self._state is None, self._model, samples, nodes)
         if not self.calibration.settled:
-            if state is None:
-                self.calibration.check_gravity(samples)
-            if (verdict := self.calibration.judge(nodes, samples, self.offset_s, ready_ns, warn)) != Verdict.GO_ON:
+            verdict = self.calibration.judge(state, heading_known, samples, nodes, ready_ns, warn)
+            if verdict != Verdict.GO_ON:
                 return verdict
-        if state is None and self._broke_off_ns is not None:
+        if self._broke_off_ns is not None:
             warn(dropout_notice(self._broke_off_ns, (span_ns[0] - self._broke_off_ns) * 1e-9))
-        if state is None or not self._heading_known:
-            start = alignment.levelled(self.noise, samples, nodes, self.offset_s) if state is None else state
-            self._state, self._heading_known = alignment.aligned(start, state is None, self._model, samples, nodes)
+        self._state, self._heading_known = state, heading_known
         return Verdict.GO_ON
 
     def _fly(self, state: State, stop_ns: int, warn: Warn, tracer: Tracer | None) -> Leg:

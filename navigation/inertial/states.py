@@ -19,8 +19,8 @@ CHI = 18  # east, north and up, in units of each position's own sigma
 TIME_OFFSET = 21  # added to the IMU's stamps
 JITTER = 22  # of the antenna against the IMU, as GNSS sees it: new at each instant
 GYRO_SCALE = 25  # a 3 x 3 matrix by rows: scale factors and cross-axis errors
-ACCEL_SCALE = 34
-STATES = 43
+ACCEL_SCALE = 34  # likewise, but only its lower triangle: the accelerometers define the IMU's axes
+STATES = 40
 COUPLED = 12  # the states before this one depend on others; the rest only decay
 
 # What the filter remembers beside its states: indices into `State.memory`.
@@ -37,7 +37,8 @@ EPOCH_VELOCITY = 9  # three values
 REST_READING = 12  # six values: the mean force and rate when GNSS last showed a standstill
 GNSS_NOISE_SCALE = 18
 LAST_INNOVATION = 19  # three values, whitened
-MEMORY = 22
+RECENT_FORCE = 22  # three values: the force of the last seconds, less that at rest
+MEMORY = 25
 
 # The kinds of update, in the order in which a node applies them.
 BY_DISPLACEMENT, BY_POSITION, BY_ZERO_VELOCITY, BY_ZERO_RATE = range(4)

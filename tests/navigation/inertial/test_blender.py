@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slipmend.navigation.inertial.blender import blend, external_track
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.positions import CODE, EXTERNAL, FIXED, INERTIAL, Positions, Trajectory
+from support.inertial import real_drive, rms, rms_in_sigmas, simulated_drive
+
+
+def blended(drive, track, rate_hz=None, piece=5000):
+    notices, pieces = [], (drive.imu[at : at + piece] for at in range(0, len(drive.imu), piece))
+    rows = blend(drive.setup, drive.setup.time_offset_s, pieces, track, rate_hz, notices.append)
+    return rows, [notice.kind for notice in notices]
+
+
+def measured(truth, sigma_m=0.01, solution=FIXED):
+    noise_m = np.random.default_rng(0).normal(0, sigma_m, (len(truth), 3))
+    covariance_e_m2 = sigma_m**2 * np.eye(3)
+    return Trajectory.of(
+        truth.time_ns,
+        position_e_m=truth.position_e_m + noise_m,
+        covariance_e_m2=covariance_e_m2,
+        solution=solution,
+        satellites=9,
+    )
+
+
+@pytest.mark.parametrize("start_s", [5, 60, 70])
+def test_gaps_of_ten_seconds_in_the_real_drive_are_filled(start_s):
+    drive = real_drive("drive-positions")
+    kept = drive.outside_gaps(10, start_s)
+    kept[-1] = True
+    rows, notices = blended(drive, external_track(drive.positions[kept]))
+    assert not notices
+    np.testing.assert_array_equal(rows.time_ns, drive.truth.time_ns)
+    np.testing.assert_array_equal(rows.solution, np.where(kept, EXTERNAL, INERTIAL))
+    errors_e_m = rows.position_e_m - drive.truth.position_e_m
+    assert rms(errors_e_m[~kept]) < 0.25
+    assert 0.5 < rms_in_sigmas(errors_e_m[~kept], rows.covariance_e_m2[~kept]) < 2
+    assert np.median(np.abs(errors_e_m[kept])) < 1e-6 and rms(errors_e_m[kept]) < 0.01
+
+
+def test_rows_at_the_imus_rate_follow_the_truth_with_velocity_and_attitude():
+    dense = simulated_drive(300, "industrial", interval_s=0.02, still_s=5.0, lever_arm_b_m=(1.0, 0.3, -1.2))
+    rows, notices = blended(dense, measured(dense.truth[::50]), 50.0)
+    truth = dense.truth[: len(rows)]
+    assert not notices
+    np.testing.assert_array_equal(rows.time_ns, dense.truth.time_ns[:-49])
+    np.testing.assert_array_equal(rows.solution, np.where(np.arange(len(rows)) % 50, INERTIAL, FIXED))
+    np.testing.assert_array_equal(rows.satellites, np.where(rows.solution == FIXED, 9, 0))
+    assert rms(rows.position_e_m - truth.position_e_m) < 0.018  # The track itself has 0.017.
+    assert rms(rows.velocity_enu_m_s - truth.velocity_enu_m_s) < 0.015
+    assert np.degrees(rms((rows.attitude_rad - truth.attitude_rad + np.pi) % (2 * np.pi) - np.pi)) < 0.5
+    assert np.abs(np.diff(rows.position_e_m - truth.position_e_m, axis=0)).max() < 0.005  # no step at any seam
+
+
+def test_the_marker_stays_below_the_antenna():
+    drive = simulated_drive(150, still_s=5.0)
+    marker = replace(drive.truth, position_e_m=drive.truth.position_e_m - 2 * enu_axes(drive.truth.position_e_m)[:, 2])
+    track = replace(measured(marker), antenna_delta_enu_m=np.tile(np.float32([0, 0, 2]), (len(marker), 1)))
+    track.position_e_m[80:85] = np.nan
+    rows, _ = blended(drive, track)
+    assert (rows.solution[80:85] == INERTIAL).all()
+    assert np.abs(rows.position_e_m - marker.position_e_m).max() < 0.08
+
+
+def test_a_noisy_track_comes_out_better():
+    drive = simulated_drive(300, still_s=0.0)
+    track = measured(drive.truth, 1.0, CODE)
+    rows, _ = blended(drive, track)
+    errors_e_m = rows.position_e_m - drive.truth.position_e_m
+    assert rms(errors_e_m) < 0.8 * rms(track.position_e_m - drive.truth.position_e_m)
+    assert rms_in_sigmas(errors_e_m, rows.covariance_e_m2) < 1.5
+
+
+def test_a_long_tunnel_across_a_seam_is_smoothed_from_both_ends():
+    drive = simulated_drive(400, "industrial", still_s=0.0)
+    kept = np.abs(drive.seconds(drive.truth.time_ns) - 250) > 50
+    rows, _ = blended(drive, measured(drive.truth)[kept])
+    errors_e_m = rows.position_e_m - drive.truth.position_e_m
+    assert np.abs(errors_e_m[297:301]).max() < 0.2
+    assert rms_in_sigmas(errors_e_m[~kept], rows.covariance_e_m2[~kept]) < 2.5
+
+
+def test_the_result_does_not_depend_on_the_pieces():
+    drive = real_drive("drive-positions")
+    track = external_track(drive.positions[drive.outside_gaps(10, 60)])
+    small, whole = (blended(drive, track, 10.0, piece)[0] for piece in (700, 10**6))
+    for column, values in vars(small).items():
+        np.testing.assert_allclose(values, getattr(whole, column), rtol=0, atol=1e-9, err_msg=column)
+
+
+def test_where_the_imu_is_absent_the_track_comes_back_as_it_is():
+    drive = simulated_drive(200, still_s=5.0)
+    track = measured(drive.truth)
+    rows, notices = blended(replace(drive, imu=drive.imu[:0]), track, 10.0)
+    assert notices == ["imu_not_aligned"]
+    np.testing.assert_array_equal(rows.position_e_m, track.position_e_m)
+
+    rows, _ = blended(replace(drive, imu=drive.imu[np.abs(drive.seconds(drive.imu.time_ns) - 100) > 20.2]), track)
+    np.testing.assert_array_equal(rows.time_ns, track.time_ns)
+    assert np.isnan(rows.velocity_enu_m_s[80:121]).all() and np.isfinite(rows.velocity_enu_m_s[125:]).all()
+
+
+def test_a_vehicle_that_never_moves_gets_its_rate_and_its_level_but_no_heading():
+    drive = simulated_drive(100, still_s=200.0)
+    rows, notices = blended(drive, measured(drive.truth), 5.0)
+    assert notices == ["imu_not_aligned"] and len(rows) == 496
+    assert np.isnan(rows.attitude_rad[:, 2]).all()
+    assert np.degrees(np.abs(rows.attitude_rad[:, :2] - drive.truth.attitude_rad[0, :2]).max()) < 4
+
+
+def test_positions_that_state_no_sigmas_get_those_of_their_quality():
+    track = external_track(Positions.of([0, 1], position_e_m=(6378137.0, 0, 0), quality=[1, 5]))
+    np.testing.assert_allclose(
+        np.sqrt(track.covariance_e_m2.diagonal(axis1=1, axis2=2)), [[0.02, 0.01, 0.01], [4, 2, 2]]
+    )

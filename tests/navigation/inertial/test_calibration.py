@@ -1,0 +1,114 @@
+"""Real logs, described wrongly."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slipmend.schemas.faults import InputError
+from slipmend.schemas.time import SECOND_NS
+from support.inertial import real_drive, rms, simulated_drive
+
+G, DEGREES = np.float32(9.80665), np.float32(180 / np.pi)
+NAMES = ["drive-multi", "walk"]
+
+
+def late(drive, delay_s):
+    return drive.with_imu(time_ns=drive.imu.time_ns + round(delay_s * SECOND_NS))
+
+
+def test_the_delay_of_the_real_logger_is_estimated():
+    assert -0.22 < real_drive("drive-positions").navigate()[2].time_offset_s < -0.11
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("delay_s", [0.0, 0.6, -3.3, 18.0])
+def test_an_added_delay_is_estimated_and_costs_nothing(name, delay_s):
+    drive = real_drive(name)
+    rows, notices, navigator = late(drive, delay_s).with_setup(time_offset_s=None).navigate()
+    assert not notices
+    assert navigator.time_offset_s == pytest.approx(-delay_s, abs=0.07)
+    assert rms(rows.delta_e_m[100:] - drive.navigate()[0].delta_e_m[100:]) < 0.02
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("delay_s", [0.17, -0.5])
+def test_an_undeclared_delay_is_named_and_allowed_for(name, delay_s):
+    _, notices, navigator = late(real_drive(name), delay_s).navigate()
+    assert navigator.time_offset_s == pytest.approx(-delay_s, abs=0.07)
+    assert list(notices) == ["imu_time_offset"]
+    assert f"{navigator.time_offset_s:.2f} s" in notices["imu_time_offset"]
+
+
+@pytest.mark.parametrize("name", [*NAMES, "drive-positions"])
+@pytest.mark.parametrize(("delay_s", "words"), [(-18, "seem to be UTC"), (18, "seem to be GPS time"), (2, "ahead of")])
+def test_another_time_scale_is_refused_with_its_offset(name, delay_s, words):
+    with pytest.raises(InputError, match=words) as error:
+        late(real_drive(name), delay_s).with_setup(time_offset_s=0.0).navigate()
+    assert float(re.search(r"time_offset_s = (\S+)", str(error.value))[1]) == pytest.approx(-delay_s, abs=0.2)
+
+
+def test_a_log_of_another_hour_is_refused_with_both_spans():
+    with pytest.raises(InputError, match=r"T07:29:58 to .* do not overlap the drive \(2021-09-22T06:30:00 .* 3599 s"):
+        late(real_drive("drive-multi"), 3600).navigate()
+
+
+def test_a_log_that_matches_nowhere_is_not_trusted():
+    drive = real_drive("drive-gps")
+    rows, notices, _ = late(drive, -100).navigate()
+    assert "imu_mismatch" in notices
+    errors_m = np.linalg.norm(rows.delta_e_m[1:] - np.diff(drive.truth.position_e_m, axis=0), axis=1)
+    assert (errors_m > 5 * np.sqrt(np.trace(rows.dp_e_m2[1:], axis1=1, axis2=2))).mean() < 0.03
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(1 / G, "g"), (G, "m/s2"), (0.01, "m/s"), (100, "m/s2")])
+def test_a_wrong_accel_unit_is_named(factor, unit):
+    drive = real_drive("drive-multi")
+    with pytest.raises(InputError, match=f'set accel_unit = "{unit}"'):
+        drive.with_imu(force_b_m_s2=drive.imu.force_b_m_s2 * factor).navigate()
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("factor", "unit"), [(1 / DEGREES, "rad/s"), (DEGREES, "deg/s"), (None, "deg")])
+def test_a_wrong_gyro_unit_is_named(name, factor, unit):
+    drive = real_drive(name)
+    factor = factor or np.float32(np.diff(drive.imu.time_ns).mean() / SECOND_NS)
+    with pytest.raises(InputError, match=f'set gyro_unit = "{unit}"'):
+        drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s * factor).navigate()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_left_handed_axes_are_named(name):
+    drive = real_drive(name)
+    force, rate = (np.ascontiguousarray(v[:, [1, 0, 2]]) for v in (drive.imu.force_b_m_s2, drive.imu.rate_b_rad_s))
+    with pytest.raises(InputError, match="left-handed.*`columns`"):
+        drive.with_imu(force_b_m_s2=force, rate_b_rad_s=rate).navigate()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_an_uncalibrated_gyro_raises_no_alarm(name):
+    drive = real_drive(name)
+    biased = drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s + np.float32([1.5, -1.0, 1.2]) / DEGREES)
+    rows, notices, _ = biased.navigate()
+    assert not notices
+    assert rms(rows.delta_e_m[100:] - drive.navigate()[0].delta_e_m[100:]) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(10, 22))
+def test_gentle_driving_with_gaps_raises_no_alarm(seed):
+    drive = simulated_drive(200, seed=seed, still_s=10.0 * (seed - 12), lever_arm_b_m=(0.5, 0.0, -1.0))
+    _, notices, navigator = drive.keeping(drive.outside_gaps((2, 5, 10, 30)[seed % 4], 20)).navigate()
+    assert not notices and navigator.time_offset_s == 0
+
+
+def test_an_offset_that_cannot_be_estimated_is_said_to_be_unknown():
+    _, notices, navigator = simulated_drive(60, still_s=100.0).with_setup(time_offset_s=None).navigate()
+    assert navigator.time_offset_s is None and list(notices) == ["imu_offset_unknown"]
+
+
+def test_a_log_that_ends_early_is_reported():
+    drive = real_drive("drive-multi")
+    rows, notices, _ = replace(drive, imu=drive.imu[drive.seconds(drive.imu.time_ns) < 200.5]).navigate()
+    assert "159 s" in notices["imu_absent"]
+    assert np.isfinite(rows.delta_e_m[1:201]).all() and np.isnan(rows.delta_e_m[201:]).all()

@@ -1,0 +1,102 @@
+"""Real logs, damaged inside one gap in GNSS."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slipmend.navigation.inertial.conditioning import condition
+from slipmend.navigation.inertial.grades import GRADES
+from slipmend.schemas.imu import Imu
+from support.inertial import in_sigmas, real_drive
+
+GAP_S = (338, 344)  # in a sharp turn
+
+
+def gapped():
+    drive = real_drive("drive-gps")
+    time_s = drive.seconds(drive.truth.time_ns)
+    return drive.keeping((time_s <= GAP_S[0]) | ((time_s >= GAP_S[1]) & (time_s < 400)))
+
+
+def inside(drive, start_s, span_s):
+    return np.abs(drive.seconds(drive.imu.time_ns) - start_s - span_s / 2) < span_s / 2
+
+
+def across_the_gap(drive):
+    """Forward DP's size, the worse of the two errors in sigmas, and the notices."""
+    rows, notices, _ = drive.navigate()
+    at = GAP_S[0] + 1
+    errors_e_m = (
+        np.array([rows.delta_e_m[at], rows.two_sided_delta_e_m[at]]) - np.diff(drive.truth.position_e_m, axis=0)[at - 1]
+    )
+    sigmas = in_sigmas(errors_e_m, np.array([rows.dp_e_m2[at], rows.two_sided_dp_e_m2[at]])).max()
+    assert np.isfinite(rows.delta_e_m[at + 2 :]).all()
+    return np.sqrt(np.trace(rows.dp_e_m2[at])), sigmas, notices
+
+
+def check_dp_grows_to_match(damaged, kinds):
+    size_m, sigmas, notices = across_the_gap(damaged)
+    assert size_m > 1.5 * across_the_gap(gapped())[0]
+    assert sigmas < 2.5
+    assert sorted(notices) == kinds
+
+
+@pytest.mark.parametrize("span_s", [0.3, 1.0, 2.0])
+def test_a_dropout(span_s):
+    drive = gapped()
+    check_dp_grows_to_match(replace(drive, imu=drive.imu[~inside(drive, GAP_S[0] + 1, span_s)]), ["imu_dropout"])
+
+
+def test_a_dropout_too_long_to_bridge_gives_no_value():
+    drive = gapped()
+    size_m, _, notices = across_the_gap(replace(drive, imu=drive.imu[~inside(drive, GAP_S[0] + 1, 4.0)]))
+    assert np.isnan(size_m) and list(notices) == ["imu_dropout"]
+
+
+def test_a_stuck_clock():
+    drive = gapped()
+    stuck = inside(drive, GAP_S[0] + 1, 0.5)
+    damaged = drive.with_imu(time_ns=np.where(stuck, drive.imu.time_ns[stuck][0], drive.imu.time_ns))
+    check_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
+
+
+def test_a_clock_that_steps_back_for_a_while():
+    drive = gapped()
+    damaged = drive.with_imu(time_ns=drive.imu.time_ns - inside(drive, GAP_S[0] + 2, 0.5) * 503_000_000)
+    check_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
+
+
+def test_a_frozen_sensor():
+    drive = gapped()
+    frozen = inside(drive, GAP_S[0] + 1, 1.0)
+    held = drive.imu[np.where(frozen, frozen.argmax(), np.arange(len(frozen)))]
+    check_dp_grows_to_match(replace(drive, imu=replace(held, time_ns=drive.imu.time_ns)), ["imu_dropout"])
+
+
+@pytest.mark.parametrize(("column", "limit"), [("rate_b_rad_s", np.radians(15)), ("force_b_m_s2", 19.6)])
+def test_saturation(column, limit):
+    drive = gapped()
+    values = getattr(drive.imu, column).copy()
+    if column == "force_b_m_s2":  # The drive has no such blow, so one that the range cuts short is put in.
+        values[inside(drive, GAP_S[0] + 2, 0.08), 2] = limit
+    values[inside(drive, GAP_S[0], 6)] = values[inside(drive, GAP_S[0], 6)].clip(-limit, limit)
+    check_dp_grows_to_match(drive.with_imu(**{column: values}), ["imu_saturation"])
+
+
+def test_samples_that_a_polling_logger_repeats_are_put_back_on_the_sensors_clock():
+    polled_s = np.arange(0, 10, 1 / 160)
+    sensed_s = np.floor(polled_s * 100) / 100
+    imu = Imu.of(np.rint(polled_s * 1e9), force_b_m_s2=np.sin(20 * sensed_s)[:, None], rate_b_rad_s=0.0)
+    samples = condition(imu, 6_250_000, GRADES["consumer"], pytest.fail)
+    assert len(samples.stamp_ns) == 1000
+    np.testing.assert_allclose(np.diff(samples.stamp_ns)[50:-50], 10_000_000, rtol=0.02)
+
+
+def test_a_steady_turn_in_coarse_steps_is_not_saturation():
+    rng = np.random.default_rng(0)
+    rate = np.radians(np.round(rng.normal(20, 0.04, (6000, 3)) / 0.06) * 0.06)
+    imu = Imu.of(np.arange(6000) * 10_000_000, force_b_m_s2=rng.normal(0, 0.1, (6000, 3)), rate_b_rad_s=rate)
+    notices = []
+    condition(imu, 10_000_000, GRADES["consumer"], notices.append)
+    assert not notices

@@ -1,0 +1,108 @@
+"""The strapdown against pyins, and Eq. 3 against the strapdown itself."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slipmend.navigation.inertial import alignment
+from slipmend.navigation.inertial import states as s
+from slipmend.navigation.inertial.filtering import Run, model_of
+from slipmend.navigation.inertial.grades import GRADES
+from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad, rotation
+from slipmend.navigation.simulation import motion
+from slipmend.schemas.geodesy import enu_axes, from_geodetic
+from slipmend.schemas.time import SECOND_NS
+
+NOISE = GRADES["consumer"]
+ENU_TO_NED = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1.0]])
+
+
+def manoeuvring(duration_s):
+    """Readings at 100 Hz that sway about every axis."""
+    time_s = np.arange(-1, duration_s * 100 + 2) / 100
+    waves = np.sin(time_s[:, None] * [0.5, 0.8, 1.1, 0.9, 0.7, 0.3] + np.arange(6))
+    reading = (waves * [2, 1.5, 1, 0.1, 0.1, 0.4] + [0, 0, -9.8, 0, 0, 0]).astype(np.float32)
+    return s.Samples(np.rint(time_s * 1e9).astype(np.int64), reading, np.zeros_like(reading))
+
+
+def state_at(latitude_deg, velocity_ned_m_s, attitude_deg):
+    position_e_m = from_geodetic(np.radians(latitude_deg), np.radians(20.0), 1500.0)
+    mat_en = (ENU_TO_NED @ enu_axes(position_e_m)).T
+    estimate, memory = np.zeros(s.STATES), np.zeros(s.MEMORY)
+    estimate[s.POSITION : s.ATTITUDE] = *position_e_m, *mat_en @ velocity_ned_m_s
+    memory[s.NOISE_SCALE] = 1
+    mat_eb = mat_en @ motion.rotation(*np.radians(attitude_deg))
+    return s.State(estimate, mat_eb, np.zeros((s.STATES, s.STATES)), np.eye(3, s.STATES), memory, np.zeros(1, np.int64))
+
+
+def coast(state, samples, duration_s, lever_arm_b_m=(0.0, 0.0, 0.0)):
+    """With epochs at the two ends, and no update."""
+    time_ns = np.arange(2 * duration_s + 1) * SECOND_NS // 2
+    nodes = Nodes.of(time_ns, true_ns=time_ns, is_epoch=np.isin(time_ns, time_ns[[0, -1]]))
+    steady = replace(NOISE, accel_bias_m_s2=0.0, gyro_bias_rad_s=0.0, time_wander_s_rts=0.0)
+    run = Run(model_of(steady, lever_arm_b_m), samples, nodes)
+    assert run.forward(state, len(nodes), alignment.SEARCHING)
+    return run.tape
+
+
+@pytest.mark.parametrize(("latitude_deg", "velocity_ned_m_s"), [(-33.0, (10, -5, 0.0)), (78.0, (120, 200, -5.0))])
+def test_the_strapdown_agrees_with_pyins(latitude_deg, velocity_ned_m_s):
+    pandas, strapdown = pytest.importorskip("pandas"), pytest.importorskip("pyins.strapdown")
+    samples, attitude_deg = manoeuvring(60), (3.0, -5.0, 130.0)
+    columns = [f"{sensor}_{axis}" for sensor in ("accel", "gyro") for axis in "xyz"]
+    imu = pandas.DataFrame(samples.reading[1:-1].astype(float), samples.stamp_ns[1:-1] * 1e-9, columns)
+    names = ["lat", "lon", "alt", "VN", "VE", "VD", "roll", "pitch", "heading"]
+    start = pandas.Series([latitude_deg, 20.0, 1500.0, *velocity_ned_m_s, *attitude_deg], names, name=0.0)
+    expected = strapdown.Integrator(start).integrate(strapdown.compute_increments_from_imu(imu, "rate")).iloc[-1]
+
+    state = state_at(latitude_deg, velocity_ned_m_s, attitude_deg)
+    coast(state, samples, 60)
+
+    position_e_m = state.estimate[s.POSITION : s.VELOCITY]
+    expected_e_m = from_geodetic(np.radians(expected.lat), np.radians(expected.lon), expected.alt)
+    assert np.linalg.norm(position_e_m - expected_e_m) < 0.1  # of kilometres; their gravity's height term is simpler
+    velocity = ENU_TO_NED @ enu_axes(position_e_m) @ state.estimate[s.VELOCITY : s.ATTITUDE]
+    np.testing.assert_allclose(velocity, expected[names[3:6]], atol=3e-3)
+    turned_deg = np.degrees(roll_pitch_heading_rad(state.mat_eb, position_e_m)) - expected[names[6:]].to_numpy()
+    np.testing.assert_allclose((turned_deg + 180) % 360, 180, atol=1e-4)
+
+
+# Each source of error alone, so that a large one cannot hide a wrong term for a small one.
+SOURCES = {
+    "velocity": (s.VELOCITY, 3, 0.1),
+    "attitude": (s.ATTITUDE, 3, 0.005),
+    "accel bias": (s.ACCEL_BIAS, 3, 0.03),
+    "gyro bias": (s.GYRO_BIAS, 3, 1e-3),
+    "gyro scale": (s.GYRO_SCALE, 9, 0.01),
+    "time offset": (s.TIME_OFFSET, 1, 0.02),
+    "accel noise": (0, 3, 0.05),
+    "gyro noise": (3, 3, 2e-3),
+}
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_monte_carlo_confirms_equation_3(source):
+    """The position is 5 m uncertain at both ends, so DP is right only if Eq. 3's cross terms are."""
+    first, size, sigma = SOURCES[source]
+    rng, samples, arm, runs = np.random.default_rng(1), manoeuvring(6), (1.0, -0.5, 0.8), 400
+    nominal, sigmas, density = state_at(45.0, (15, 5, 0), (2.0, 1.0, 60.0)), np.zeros(s.STATES), samples.density.copy()
+    sigmas[s.POSITION : s.VELOCITY] = 5.0
+    if "noise" in source:
+        density[:, first : first + size] = sigma**2
+    else:
+        sigmas[first : first + size] = sigma
+    state = nominal.copy()
+    state.covariance[:] = np.diag(sigmas**2)
+    tape = coast(state, samples._replace(density=density), 5, arm)
+
+    errors_e_m = []
+    for error in rng.normal(0, sigmas, (runs, s.STATES)):
+        true = nominal._replace(mat_eb=rotation(error[s.ATTITUDE : s.COUPLED]) @ nominal.mat_eb).copy()
+        true.estimate[:] += error
+        reading = samples.reading + rng.normal(0, np.sqrt(density * 100)).astype(np.float32)
+        errors_e_m.append(coast(true, samples._replace(reading=reading), 5, arm).delta[-1, 0] - tape.delta[-1, 0])
+
+    seen = np.cov(np.transpose(errors_e_m))
+    assert np.linalg.norm(seen - tape.dp[-1, 0]) < 0.2 * np.linalg.norm(seen)

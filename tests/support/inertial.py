@@ -1,0 +1,134 @@
+"""Real and simulated drives for the inertial tests and benchmark."""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slipmend.formats.imu import read_imu
+from slipmend.formats.merge import merge_observations
+from slipmend.formats.pos import read_positions
+from slipmend.formats.read import read_observations, read_orbits
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.inertial.grades import GRADES
+from slipmend.navigation.inertial.navigator import Navigator
+from slipmend.navigation.simulation.imu import simulate_imu
+from slipmend.navigation.simulation.van import simulate_van
+from slipmend.navigation.simulation.world import simulate_world
+from slipmend.navigation.slips.screener import Screener
+from slipmend.schemas.faults import ignore
+from slipmend.schemas.imu import Imu, ImuLayout, ImuSetup
+from slipmend.schemas.phases import Fixes
+from slipmend.schemas.positions import Positions, Trajectory
+from slipmend.schemas.products import Products
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.time import END_NS, SECOND_NS, from_datetime
+from support.data import shared
+
+LAYOUT = ImuLayout(("time", "ax", "ay", "az", "gx", "gy", "gz"), "gps_week_seconds", "g", "deg/s")
+
+
+@dataclass(frozen=True)
+class Drive:
+    """`truth` has a row for each fix, or for each position where there are no fixes."""
+
+    setup: ImuSetup
+    imu: Imu
+    fixes: Fixes
+    positions: Positions
+    truth: Trajectory
+
+    def navigate(self):
+        """The rows, the kinds of notice with their messages, and the navigator."""
+        navigator, notices = Navigator(self.setup), []
+        rows = navigator.step(self.imu, self.fixes, self.positions, END_NS, notices.append)
+        return rows, {notice.kind: notice.message for notice in notices}, navigator
+
+    def seconds(self, time_ns):
+        return (time_ns - self.truth.time_ns[0]) / SECOND_NS
+
+    def with_imu(self, **columns):
+        return replace(self, imu=replace(self.imu, **columns))
+
+    def with_setup(self, **keys):
+        return replace(self, setup=replace(self.setup, **keys))
+
+    def keeping(self, kept):
+        """Only those GNSS epochs. No displacement reaches across a gap."""
+        if not len(self.fixes):
+            return replace(self, positions=self.positions[kept], truth=self.truth[kept])
+        displacement_e_m = np.where(np.append(True, kept[:-1])[:, None], self.fixes.displacement_e_m, np.nan)
+        fixes = replace(self.fixes, displacement_e_m=displacement_e_m)
+        return replace(self, fixes=fixes[kept], truth=self.truth[kept])
+
+    def outside_gaps(self, gap_s, start_s):
+        """Signal and gap alternate in equal spans, as in the paper."""
+        since_s = self.seconds(self.truth.time_ns) - start_s
+        return (since_s < 0) | (np.abs(since_s % (2 * gap_s) - gap_s / 2) > gap_s / 2 - 0.01)
+
+    def gap_errors(self, gap_s, starts_s):
+        """Forward, then two-sided: the error of delta-x across each gap, and its DP."""
+        found = []
+        for start_s in starts_s:
+            gapped = self.keeping(self.outside_gaps(gap_s, start_s))
+            rows = gapped.navigate()[0][1:]
+            across = rows.time_ns - rows.previous_ns > 0.9 * gap_s * SECOND_NS
+            true_e_m, rows = np.diff(gapped.truth.position_e_m, axis=0)[across], rows[across]
+            found.append(
+                (rows.delta_e_m - true_e_m, rows.dp_e_m2, rows.two_sided_delta_e_m - true_e_m, rows.two_sided_dp_e_m2)
+            )
+        forward_e_m, forward_dp, two_sided_e_m, two_sided_dp = map(np.concatenate, zip(*found, strict=True))
+        return (forward_e_m, forward_dp), (two_sided_e_m, two_sided_dp)
+
+
+def rms(errors):
+    return np.sqrt(np.square(errors).sum(1).mean())
+
+
+def in_sigmas(errors, covariances):
+    """Each error over its sigma, as an RMS over the axes of its covariance."""
+    return np.sqrt((errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).mean(1))
+
+
+def rms_in_sigmas(errors, covariances):
+    return np.sqrt(np.square(in_sigmas(errors, covariances)).mean())
+
+
+@functools.cache
+def real_drive(name):
+    """The truth of `walk` is the sum of its own unbroken displacements: its RTK solution is float for a third of it."""
+    folder, fixes, positions = shared(name), Fixes.empty(), Positions.empty()
+    setup = ImuSetup(lever_arm_b_m=(-0.05, 0.0, 0.0) if name == "walk" else (0.0, -0.05, 0.0), layout=LAYOUT)
+    if name == "drive-positions":
+        positions, setup = read_positions(str(folder / "rtk.pos.gz")), replace(setup, time_offset_s=None)
+        truth = Trajectory.of(positions.time_ns, position_e_m=positions.position_e_m)
+    else:
+        sky = Sky(Products((read_orbits(str(next(folder.glob("orbits.*")))),)))
+        observations = merge_observations(list(read_observations(str(folder / "rover.rnx.gz"))))
+        fixes = Screener(Settings()).step(observations, sky, END_NS, ignore).fixes
+        if name == "walk":
+            path_e_m = fixes.position_e_m[0] + np.nan_to_num(fixes.displacement_e_m).cumsum(0)
+            truth = Trajectory.of(fixes.time_ns, position_e_m=path_e_m)
+        else:
+            table = np.loadtxt(folder / "truth.csv.gz", str, delimiter=",", skiprows=1)
+            truth = Trajectory.of(from_datetime(table[:, 0]), position_e_m=table[:, 1:].astype(float))
+    imu = Imu.concat(list(read_imu(str(folder / "imu.csv.gz"), LAYOUT, near_ns=int(truth.time_ns[0]))))
+    return Drive(setup, imu, fixes, positions, truth)
+
+
+def simulated_drive(duration_s, grade="consumer", *, seed=0, interval_s=1.0, motion=None, rate_hz=50.0, **van):
+    """Fixes with 3 mm of white phase noise and 1 m of code noise. `motion` makes a Motion from the world."""
+    world, rng = simulate_world(duration_s, systems="G", seed=seed), np.random.default_rng(seed)
+    motion = motion(world) if motion else simulate_van(world, seed=seed, **van)
+    truth = motion.track(np.arange(world.start_ns, world.end_ns, round(interval_s * SECOND_NS)))
+    phase_e_m, code_e_m = (truth.position_e_m + rng.normal(0, sigma_m, (len(truth), 3)) for sigma_m in (0.003, 1.0))
+    fixes = Fixes.of(
+        truth.time_ns,
+        clock_s=0.0,
+        position_e_m=code_e_m,
+        covariance_e_m2=np.eye(3),
+        displacement_e_m=np.diff(phase_e_m, axis=0, prepend=np.nan),
+        displacement_covariance_e_m2=2 * 0.003**2 * np.eye(3),
+    )
+    imu = simulate_imu(world, motion, GRADES[grade], rate_hz=rate_hz, seed=seed)
+    return Drive(ImuSetup(grade, lever_arm_b_m=motion.lever_arm_b_m), imu, fixes, Positions.empty(), truth)
