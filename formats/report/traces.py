@@ -8,7 +8,7 @@ from slipmend.schemas.slips import Slips
 from slipmend.schemas.traces import Sightings, Traces
 
 # Closer bands, such as B1C and B1I, have so nearly one wavelength that their difference hides a slip on both.
-LEAST_SEPARATION_HZ = 100e6
+LEAST_SEPARATION_HZ = 40e6
 
 
 def traces_of(repaired: Repaired, slips: Slips) -> Traces:

@@ -25,6 +25,7 @@ from slipmend.schemas.signals import system_of
 from slipmend.schemas.table import Array
 
 CUTOFF_DEG = 15.0  # the paper's
+ROUGHEST_M = 1.0  # A position with a larger 3-D sigma would drown the errors that are to be studied.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,8 @@ def baseline_of(subject: Subject, sky: Sky, warn: Warn) -> Baseline:
     if len(course.epochs_ns) < 2:
         raise InputError("its files hold fewer than two GNSS epochs. Check them with `slipmend inspect`.")
     clean = _clean(Sound.concat(sound), Sound.concat(eligible), course.epochs_ns)
-    track = track[(track.solution != CODE) & np.isfinite(track.position_e_m.sum(1))]
+    is_rough = (track.solution == CODE) | (np.trace(track.covariance_e_m2, axis1=1, axis2=2) > ROUGHEST_M**2)
+    track = track[~is_rough & np.isfinite(track.position_e_m.sum(1))]
     return Baseline(course, scored, clean, Positions.of(track.time_ns, position_e_m=track.position_e_m))
 
 

@@ -18,7 +18,7 @@ from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.slips import Slips
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS
+from slipmend.schemas.time import SECOND_NS, START_NS
 
 # The paper lets its filter settle for 100 s. A short recording cannot spare that.
 SETTLE_S, SETTLE_SHARE = 100.0, 0.3
@@ -70,14 +70,16 @@ def try_gaps(subject: Subject, baseline: Baseline, gap_s: float, run: int, sky: 
     gaps = gaps_of(course.epochs_ns, gap_s, run)
     if not len(gaps):
         return tally
-    vandal = _Vandal(gaps, seed=run)
-    reported, crossings = dict.fromkeys(methods, Slips.empty()), []
-    for step in steps(subject, vandal.alter, methods, sky, ignore):
-        reported = {method: Slips.concat([rows, step.slips[method]]) for method, rows in reported.items()}
+    saboteur = Saboteur(gaps, seed=run)
+    reported, crossings = [], []
+    for step in steps(subject, saboteur.alter, methods, sky, ignore):
+        reported.append(step.slips)
         crossings.append(step.inertial[np.isin(step.inertial.time_ns, gaps[:, 1])])
-    for method, rows in reported.items():
+    added = Slips.concat(saboteur.added)
+    for method in methods:
+        rows = Slips.concat([slips[method] for slips in reported])
         for before_ns, after_ns in gaps.tolist():
-            at_end = (slips.between(after_ns, after_ns + 1) for slips in (vandal.slips, rows))
+            at_end = (slips.between(after_ns, after_ns + 1) for slips in (added, rows))
             counts = score_gap(baseline.clean.through(before_ns, after_ns), baseline.scored, *at_end)
             tally.repair[course.motion(before_ns, after_ns), method, gap_s].update(counts)
         for time_ns in planted_ns(baseline.clean, baseline.scored, gaps, rows):
@@ -92,16 +94,26 @@ def outside(positions: Positions, gaps: Array) -> Positions:
     return positions[began == np.searchsorted(gaps[:, 1] - TAG_SLACK_NS, positions.time_ns, "right")]
 
 
-class _Vandal:
+class Saboteur:
     """Damages the pieces in turn, and remembers what it did."""
 
     def __init__(self, gaps: Array, seed: int) -> None:
-        self._gaps, self._seed, self.slips = gaps, seed, Slips.empty()
+        self.added: list[Slips] = []
+        self._gaps, self._seed, self._so_far = gaps, seed, Slips.empty()
 
     def alter(self, records: Records) -> Records:
-        self.slips = Slips.concat([self.slips, draw_slips(records.observations, self._gaps, seed=self._seed)])
-        observations = damage(records.observations, self._gaps, self.slips)
+        self.added.append(draw_slips(records.observations, self._gaps, seed=self._seed))
+        slips = Slips.concat([self._so_far, self.added[-1]])
+        self._so_far = _summed(slips)
+        observations = damage(records.observations, self._gaps, slips)
         return replace(records, observations=observations, positions=outside(records.positions, self._gaps))
+
+
+def _summed(slips: Slips) -> Slips:
+    """One row for each signal, so that a piece's cost does not grow with the drive."""
+    signals, which = np.unique(np.stack([slips.satellite, slips.signal], 1), axis=0, return_inverse=True)
+    cycles = np.bincount(which.ravel(), slips.cycles, len(signals))
+    return Slips.of([START_NS] * len(signals), satellite=signals[:, 0], signal=signals[:, 1], cycles=cycles)
 
 
 def _add_drift(sums: Sums, crossings: Inertial, course: Course, gap_s: float, two_sided: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from slipmend.navigation.experiment.baseline import CUTOFF_DEG, Baseline
+from slipmend.navigation.experiment.baseline import CUTOFF_DEG, ROUGHEST_M, Baseline
 from slipmend.navigation.experiment.standing import SHORTEST_STOP_S, length_s, long_stops, position_noise
 from slipmend.navigation.experiment.subject import Subject
 from slipmend.navigation.experiment.trial import Tally, fits, gaps_of, methods_for
@@ -56,7 +56,7 @@ def _of_data(subject: Subject, baseline: Baseline, has_stood: bool) -> Iterator[
     if not subject.vehicle.imu:
         yield "Δx and DP: there is no IMU."
     if not len(baseline.track):
-        yield "χ, white noise and the sensitivity of DP: no position is better than code. Add a reference."
+        yield f"χ, white noise and the sensitivity of DP: no position is good to {ROUGHEST_M:g} m. Add a reference."
     elif not has_stood:
         yield f"χ and white noise: the vehicle never stands still for {SHORTEST_STOP_S / 60:g} minutes."
 

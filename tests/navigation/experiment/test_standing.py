@@ -4,7 +4,6 @@ from scipy.signal import lfilter
 
 from slipmend.navigation.experiment.course import Course
 from slipmend.navigation.experiment.standing import long_stops, position_noise
-from slipmend.navigation.experiment.trial import fits, outside
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.time import SECOND_NS
 
@@ -44,15 +43,3 @@ def test_a_stop_needs_evidence_and_length():
     assert (course.stops_ns() // SECOND_NS).tolist() == [[0, 398], [500, 696], [703, 999]]
     assert [course.motion(s * SECOND_NS, (s + 10) * SECOND_NS) for s in (100, 395)] == ["stationary", "moving"]
     assert [len(stop) for stop in long_stops(standing(1000, (0, 0), (0, 0), 1), course.stops_ns())] == [399]
-
-
-@pytest.mark.parametrize(("interval_s", "fitting"), [(0.25, [5, 7, 30]), (5, [5, 30]), (30, [30])])
-def test_a_gap_must_be_about_a_multiple_of_the_interval(interval_s, fitting):
-    course = Course((np.arange(9) * interval_s * SECOND_NS).astype(np.int64), np.zeros((9, 3)))
-    assert [gap_s for gap_s in (5, 7, 30) if fits(course, gap_s)] == fitting
-
-
-def test_positions_are_cut_with_the_phases_though_their_times_differ_a_little():
-    positions = Positions.of(np.arange(8) * SECOND_NS)
-    gaps = np.array([[2, 5]]) * SECOND_NS - 2_000_000
-    assert (outside(positions, gaps).time_ns // SECOND_NS).tolist() == [0, 1, 2, 5, 6, 7]

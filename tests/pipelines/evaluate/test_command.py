@@ -11,10 +11,12 @@ from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations
 from slipmend.formats.report.evaluation import evaluation_text
 from slipmend.formats.rinex.write import observations_text
+from slipmend.navigation.inertial.grades import NOISE_KEYS
 from slipmend.pipelines import api, cli
 from slipmend.pipelines.demo_files import write_scenario
 from slipmend.schemas.signals import band_of
-from support.data import shared
+from support.data import program, shared
+from support.jobs import slipmend
 
 ODD_VEHICLES = """
 [[vehicle]]
@@ -85,6 +87,26 @@ def test_the_fleets_counts_are_its_vehicles(fleet):
     entries = [fleet[1], *(fleet[1]["vehicles"][name] for name in ("van1", "no IMU, L1"))]
     total, *parts = (row(entry["repair"], motion="moving", gap_s=5, method="joint")["trials"] for entry in entries)
     assert total == sum(parts)
+
+
+def test_a_portable_runner_gives_the_same_figures(fleet):
+    _, local, folder = fleet
+    options = ["--runner=PrismRunner", f"--prism_location={program('prism')}", "--environment_type=LOOPBACK"]
+    done = slipmend("evaluate", folder / "job.toml", "--out", folder / "prism", "--gaps", 20, *options)
+    assert done.returncode == 3, done.stderr
+    for name in ("repair", "drift", "sensitivity"):
+        assert evaluation(folder / "prism")[name] == [
+            pytest.approx(row, abs=1e-3) for row in local[name] if row["gap_s"] == 20
+        ]
+
+
+def test_a_van_that_stands_gives_job_keys_and_stationary_trials(tmp_path):
+    truth = write_scenario(tmp_path, vehicles=1, duration_s=420, still_s=500, grade=None, gaps=(), baseline_km=1)
+    assert api.evaluate(truth.job, tmp_path / "out", gaps=[30]) == 0
+    van = evaluation(tmp_path / "out")["vehicles"]["van1"]
+    assert [row["motion"] for row in van["repair"]] == ["stationary"]
+    assert van["standing"].pop("stood_s") > 400 and van["standing"].keys() < set(NOISE_KEYS)
+    assert 0.001 < van["standing"]["chi_vertical_m"] < 0.03  # 2 mm of multipath at each end, times the geometry
 
 
 def test_positions_alone_give_the_drift_and_a_runs_results_are_kept(tmp_path, capsys):
