@@ -28,6 +28,11 @@ def settle_epoch(scene: Scene, epoch: int, method: Method) -> list[Slips]:
     grid, verdicts = scene.grid, []
     verdicts += _drop_outliers(scene, epoch, method)
     tracks = np.flatnonzero(grid.pending[epoch])
+    if scene.steps.suspect[epoch] and not len(tracks) and grid.time_ns[epoch - 1] >= scene.reach_ns[0] and epoch:
+        span = grid.span(epoch - 1, epoch)
+        if len(span.tracks) and not span.anchored:
+            verdicts += _accept(grid, span, method(scene, span))
+    scene.steps.suspect[epoch] = False
     last = _last_phase(grid, epoch, tracks, scene.reach_ns[0])
     for before in np.unique(last[last >= 0])[::-1].tolist():
         own = tracks[last == before]
@@ -101,7 +106,7 @@ def _thinned(grid: Grid, span: Span, wanted: Array) -> Span:
     weakness = grid.weakness[span.after, span.tracks]
     strongest = np.argsort(weakness[firsts] + weakness[lasts], kind="stable")[:MOST_ANCHORS]
     needed[firsts[strongest]] = needed[lasts[strongest]] = True
-    return Span(span.before, span.after, span.tracks[needed], span.unbroken[needed], True)
+    return Span(span.before, span.after, span.tracks[needed], span.unbroken[needed], span.unmarked[needed], True)
 
 
 def _widened(scene: Scene, span: Span) -> Span | None:

@@ -8,6 +8,7 @@ from slipmend.navigation.slips import noise
 from slipmend.navigation.slips.bridging import Bridge, bridge_multipath, bridge_trends
 from slipmend.navigation.slips.grid import Grid, Span
 from slipmend.navigation.slips.memory import run_starts
+from slipmend.navigation.slips.motion import Steps
 from slipmend.navigation.slips.sides import Sides, sides_of
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, system_of
 from slipmend.schemas.table import Array
@@ -20,7 +21,8 @@ BLIND_IONOSPHERE_RATE_M_S = 0.0008
 TURN_M = 0.054
 # Multipath that is too slow to show as noise: its size in phase and the time that it takes to build up; in code.
 SLOW_MULTIPATH_M, SLOW_MULTIPATH_S, SLOW_CODE_M = 0.002, 20.0, 0.08
-MAX_MULTIPATH_M = 0.05
+MAX_MULTIPATH_M = 0.015
+LONG_SHARE = 0.8
 # Errors that grow with the gap, and that a trend foresees only in part: the zenith delay's, and its turbulence.
 ZENITH_DELAY_SIGMA_M, TURBULENCE_M_RTS = 0.05, 0.0003
 # How far the code position jumps from epoch to epoch, as a share of its whole error.
@@ -80,8 +82,8 @@ def modelled_change_m(grid: Grid, span: Span, tracks: Array) -> tuple[Array, Arr
     return ranges.range_m[after] - ranges.range_m[before] - moved_m - clock_m + receiver_clock_m, clocked
 
 
-def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, reach_ns: tuple[int, int]) -> Changes:
-    """`windups_cycles` is the gyros' running sum at each epoch of the grid."""
+def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tuple[int, int]) -> Changes:
+    """`steps` has a row for each epoch of the grid."""
     sides, tracks, ranges = sides_of(grid, span, reach_ns), span.tracks, grid.screened.ranges
     gap_s, slot = sides.gap_s, grid.slot[tracks]
     firsts = run_starts(slot)[:-1]
@@ -93,7 +95,9 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
     weakness = grid.weakness[sides.epochs][:, tracks]
     expected_m2 = noise.phase_variance_m2(weakness)
 
-    phase_m = sides.phase_m - windups_cycles[sides.epochs, None] * wavelength_m
+    rate_m_s = ranges.rate_m_s[after].astype(np.float64)
+    shifted_m = sides.summed(steps.sampling_shift_s)[:, None] * rate_m_s[owner]
+    phase_m = sides.phase_m - shifted_m - sides.summed(steps.windup_cycles)[:, None] * wavelength_m
     spreads = _spreads(sides, phase_m, expected_m2, wavelength_m, share, owner, firsts)
     blind_m2 = (BLIND_IONOSPHERE_RATE_M_S * gap_s) ** 2 / (0.1 + 0.9 * sine**2)  # The divisor is a thin shell's.
     slow_m2 = 2 * SLOW_MULTIPATH_M**2 * gap_s / (gap_s + SLOW_MULTIPATH_S) / sine
@@ -103,20 +107,23 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
     codes = bridge_multipath(sides, code_less_phase_m, noise.code_variance_m2(weakness))
 
     range_m = phase_m + advance_m - spreads.windups_cycles[:, None] * wavelength_m
-    trends, leverage = _range_trends(grid, sides, tracks, range_m, expected_m2, stationary)
+    trends, lengths, leverage = _range_trends(grid, sides, tracks, range_m, expected_m2, stationary)
     # What a satellite's best signal shows is the satellite's; what the others show beyond it is their multipath.
-    trend_m2 = np.minimum.reduceat(trends.change_variance_m2, firsts)
-    weights = 1 / trends.change_variance_m2
+    weights = lengths / trends.change_variance_m2
+    long = lengths >= LONG_SHARE * np.maximum.reduceat(lengths, firsts)[owner]
+    trend_m2 = np.minimum.reduceat(np.where(long, trends.change_variance_m2, np.inf), firsts)
     clock_m = np.add.reduceat(weights * trends.change_m, firsts) / np.add.reduceat(weights, firsts)
     # The fit takes up a share of each range's own drift, and hides it.
     hidden = np.minimum(np.add.reduceat(leverage, firsts), 1)
     clock_m2 = np.where(hidden < 1, trend_m2, 0) + (hidden * BLIND_RANGE_RATE_M_S * gap_s) ** 2
-    own_m2 = np.minimum(trends.change_variance_m2 - trend_m2[owner], MAX_MULTIPATH_M**2)
+    own_m2 = (trends.change_variance_m2 - 1.5 * trend_m2[owner]).clip(0, MAX_MULTIPATH_M**2)
     model_m, clocked = modelled_change_m(grid, span, tracks[firsts])
     clock_m2 = np.maximum(clock_m2, noise.CLOCK_WALK_M_RTS[system_of(ranges.satellite[after])] ** 2 * gap_s)
     clock_m2[~clocked] += (noise.UNKNOWN_CLOCK_RATE_M_S * gap_s) ** 2
 
-    change_m = sides.across(sides.phase_m) - model_m[owner]
+    # Codes of one band share their multipath, so together they count as one.
+    in_band = ((owner[:, None] == owner) & (frequency_hz[:, None] == frequency_hz)).sum(1)
+    change_m = sides.across(sides.phase_m - shifted_m) - model_m[owner]
     return Changes(
         gap_s=gap_s,
         windup_cycles=spreads.windup_cycles,
@@ -127,10 +134,10 @@ def measure(grid: Grid, span: Span, windups_cycles: Array, stationary: bool, rea
         phase_m=change_m - trends.noise_m,
         phase_variance_m2=trends.noise_variance_m2 + own_m2 + slow_m2[owner],
         code_m=change_m + codes.step_m,
-        code_variance_m2=codes.step_variance_m2 + SLOW_CODE_M**2,
+        code_variance_m2=(codes.step_variance_m2 + SLOW_CODE_M**2) * in_band,
         satellite=ranges.satellite[after],
         gradient_e=ranges.gradient_e[after].astype(np.float64),
-        rate_m_s=ranges.rate_m_s[after].astype(np.float64),
+        rate_m_s=rate_m_s,
         ionosphere_m=spreads.ionosphere_m,
         ionosphere_variance_m2=np.where(
             np.isnan(spreads.ionosphere_variance_m2), blind_m2, spreads.ionosphere_variance_m2
@@ -173,8 +180,8 @@ def _spreads(
 
 def _range_trends(
     grid: Grid, sides: Sides, tracks: Array, range_m: Array, expected_m2: Array, stationary: bool
-) -> tuple[Bridge, Array]:
-    """Each signal's course once the antenna's move and the clock are fitted out, and its share in the fit."""
+) -> tuple[Bridge, Array, Array]:
+    """Each signal's course with the antenna's move and the clock fitted out; its length; its share in that fit."""
     misfit_m, gradient_e = grid.misfits_m(sides.epochs, tracks, range_m)
     steps_m = misfit_m[1:] - misfit_m[:-1]
     steps_m[sides.first_after - 1] = np.nan
@@ -186,9 +193,9 @@ def _range_trends(
     solver = np.linalg.inv(weighted @ design + 1e-4 * np.eye(design.shape[2])) @ weighted
     steps_m -= (design @ (solver @ np.where(known, steps_m, 0)[..., None]))[..., 0]
     steps_m[known.sum(1) <= design.shape[2]] = np.nan
-    seen = np.isfinite(steps_m)
+    seen, series_m = np.isfinite(steps_m), sides.summed_outwards(steps_m)
     leverage = (np.einsum("tsk,tks,ts->s", design, solver, seen) + 1e-6) / (seen.sum(0) + 1e-6)
-    return bridge_trends(sides, sides.summed_outwards(steps_m), expected_m2), leverage
+    return bridge_trends(sides, series_m, expected_m2), np.isfinite(series_m).sum(0), leverage
 
 
 def _own_range_variance_m2(grid: Grid, span: Span, before: Array, after: Array, sine: Array, gap_s: float) -> Array:

@@ -15,8 +15,8 @@ MILLISECOND_M = SPEED_OF_LIGHT_M_S * MILLISECOND_S
 JUMP_TOLERANCE_M = 1000.0
 # Steps between tags are multiples of this at every usual rate, 8 and 40 Hz included.
 TAG_GRID_NS = 5 * MILLISECOND_NS
-# The scatter of a change in phase and in code, and the lead in log-likelihood that overrules the code's reading.
-PHASE_STEP_SIGMA_M, CODE_STEP_SIGMA_M, DECISIVE_LEAD = 0.04, 0.4, 4.0
+# The scatter of a phase's change, and the lead in log-likelihood by which one reading of a jump must beat the others.
+PHASE_STEP_SIGMA_M, DECISIVE_LEAD = 0.04, 8.0
 
 
 def code_against_phase_ms(change_m: Array, epoch: Array, epochs: int) -> Array:
@@ -36,32 +36,27 @@ def jump_size_ms(step_ns: Array, clock_step_s: Array, code_against_phase: Array)
     return np.rint(np.abs(sizes_ms).max(0))
 
 
-def sampling_shift_s(
-    size_s: float, gradient_e: Array, rate_m_s: Array, phase_m: Array, code_m: Array
-) -> tuple[float, bool]:
-    """How much later than its code implies an epoch was sampled, and whether that is sure.
+def sampling_shift_s(size_s: float, gradient_e: Array, rate_m_s: Array, change_m: Array) -> float:
+    """How much later than its code implies an epoch was sampled; NaN if the phases cannot tell, as after a gap.
 
-    `phase_m` and `code_m` are each satellite's change since the epoch before, less the modelled change.
+    `change_m` is each satellite's change of phase since the epoch before, less the modelled change.
     """
+    rows = np.isfinite(change_m + rate_m_s)
+    if np.count_nonzero(rows) < 5:
+        return np.nan
     shifts_s = np.array([0.0, size_s, -size_s])
-    for change_m, sigma_m in (phase_m, PHASE_STEP_SIGMA_M), (code_m, CODE_STEP_SIGMA_M):
-        rows = np.isfinite(change_m + rate_m_s)
-        if np.count_nonzero(rows) < 5:
-            continue
-        design = np.column_stack([gradient_e[rows], np.ones(np.count_nonzero(rows))])
-        misfits = np.array([_robust_misfits(design, (change_m - rate_m_s * s)[rows] / sigma_m) for s in shifts_s])
-        costs = 2 * np.log1p(misfits**2 / 3).sum(1)  # Student's t with three degrees of freedom
-        best = int(costs.argmin())
-        if np.quantile(np.abs(misfits[best]), 0.6) < 1.5 and np.sort(costs)[1] - costs[best] > DECISIVE_LEAD:
-            return float(shifts_s[best]), change_m is phase_m
-    return 0.0, False
-
-
-def _robust_misfits(design: Array, values: Array) -> Array:
-    """Reweighted least squares, which a few slipped satellites do not bend."""
-    root_weight, misfit = np.ones(len(values)), values - np.median(values)
-    values = misfit
-    for _ in range(6):
-        misfit = values - design @ np.linalg.lstsq(design * root_weight[:, None], values * root_weight, rcond=None)[0]
-        root_weight = (1 + misfit**2 / 3) ** -0.5
-    return misfit
+    design = np.column_stack([gradient_e[rows], np.ones(np.count_nonzero(rows))])
+    values = (change_m[rows] - np.median(change_m[rows]) - shifts_s[:, None] * rate_m_s[rows]) / PHASE_STEP_SIGMA_M
+    misfits = np.zeros_like(values)
+    for _ in range(6):  # Reweighted for Student's t with three degrees of freedom, so a few slips do not bend it.
+        weighted = design.T / (3 + misfits**2)[:, None]
+        misfits = (
+            values
+            - np.linalg.solve(weighted @ design + 1e-12 * np.eye(4), weighted @ values[..., None])[..., 0] @ design.T
+        )
+        if (misfits[0] ** 2).mean() < 1:
+            break
+    costs = 2 * np.log1p(misfits**2 / 3).sum(1)
+    best = int(costs.argmin())
+    fits = 3 * np.count_nonzero(np.abs(misfits[best]) < 1.5) >= 2 * len(design)
+    return float(shifts_s[best]) if fits and np.sort(costs)[1] - costs[best] > DECISIVE_LEAD else np.nan

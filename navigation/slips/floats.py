@@ -36,6 +36,10 @@ class Priors:
 class Floats:
     cycles: Array
     covariance: Array
+    owner: Array  # which satellite each belongs to
+    wavelength_m: Array
+    ionosphere_share: Array
+    gap_s: float
 
 
 def float_slips(changes: Changes, priors: Priors) -> Floats:
@@ -61,6 +65,10 @@ def float_slips(changes: Changes, priors: Priors) -> Floats:
     return Floats(
         changes.phase_m / changes.wavelength_m - in_cycles @ (mean + correction),
         in_cycles @ covariance @ in_cycles.T + np.diag(changes.phase_variance_m2 / changes.wavelength_m**2),
+        changes.owner,
+        changes.wavelength_m,
+        changes.ionosphere_share,
+        changes.gap_s,
     )
 
 

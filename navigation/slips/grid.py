@@ -6,9 +6,9 @@ import numpy as np
 
 from slipmend.navigation.slips import noise
 from slipmend.navigation.slips.memory import track_key
-from slipmend.schemas.screening import Screened
+from slipmend.schemas.screening import NO_DOUBT, Screened
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
-from slipmend.schemas.slips import RESET
+from slipmend.schemas.slips import JUMP, RESET
 from slipmend.schemas.table import Array, Table, column
 
 # Beside the statuses of `Slips`.
@@ -33,6 +33,7 @@ class Span:
     after: int
     tracks: Array
     unbroken: Array  # of each: known not to have slipped in between
+    unmarked: Array  # of each: in doubt for a jump alone, or not at all
     anchored: bool  # the unbroken satellites are enough to tell the move and the clock
 
 
@@ -64,6 +65,7 @@ class Grid:
         self.weakness = noise.weakness(np.append(tracked.cn0_dbhz, np.float32(np.nan))[self.row], elevation_rad)
         self.clock_m = SPEED_OF_LIGHT_M_S * np.nan_to_num(screened.fixes.clock_s)
         self._model_m = np.append(ranges.range_m - ranges.clock_m, np.nan)[self._range_row] + self.clock_m[:, None]
+        self._marked = np.append((tracked.doubt != NO_DOUBT) & (tracked.doubt != JUMP), False)[self.row]
         self.pending = status == PENDING
         self.broken = self.pending | (status == RESET)
 
@@ -88,9 +90,8 @@ class Grid:
         reset = (self.broken[between] & ~self.pending[between]).any(0)
         tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
         unbroken = ~self.pending[between].any(0)[tracks]
-        return Span(
-            before, after, tracks, unbroken, len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
-        )
+        anchored = len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
+        return Span(before, after, tracks, unbroken, ~self._marked[between].any(0)[tracks], anchored)
 
     def settle(self, epochs: Array, tracks: Array, status: Array | int, cycles: Array | int = 0) -> None:
         rows = self.row[epochs, tracks]

@@ -1,23 +1,30 @@
 """The default method: all satellites and frequencies in one integer least-squares problem."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from slipmend.navigation.slips import motion
 from slipmend.navigation.slips.changes import Changes, measure
-from slipmend.navigation.slips.floats import Floats, Priors, float_slips
+from slipmend.navigation.slips.floats import Priors, float_slips
 from slipmend.navigation.slips.grid import Span
 from slipmend.navigation.slips.references import satellite_clocks
 from slipmend.navigation.slips.scene import Answer, Scene, equation_6
 from slipmend.navigation.slips.validation import Verdict, validate
+from slipmend.schemas.table import Array
 
 # Over a shorter gap, the satellites' clocks wander less than a station's own noise.
 MIN_REFERENCE_GAP_S = 4.5
+# Among no more unbroken satellites than this, two that slipped together can have hidden each other from screening.
+FEW_SATELLITES = 8
+# Another reading of the break wins only if it settles this share of the signals more.
+DECISIVE_SHARE = 0.3
 
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:
     grid, steps = scene.grid, scene.steps_across(span)
-    changes = measure(grid, span, np.cumsum(scene.steps.windup_cycles), scene.stationary, scene.reach_ns)
-
+    changes = measure(grid, span, scene.steps, scene.stationary, scene.reach_ns)
     stations = scene.stations_across(span) if changes.gap_s >= MIN_REFERENCE_GAP_S else []
     clocks_m, clocks_covariance_m2, used_reference = satellite_clocks(changes, stations)
     move = motion.still() if scene.stationary else motion.inertial_move(steps.best_e_m, steps.best_dp_e_m2)
@@ -25,15 +32,52 @@ def repair_jointly(scene: Scene, span: Span) -> Answer:
     guess_e_m = position_e_m[span.after] - position_e_m[span.before]
     priors = Priors(move, guess_e_m, *motion.windup(steps), clocks_m, clocks_covariance_m2)
 
-    floats, verdict = _solve(changes, priors, span)
-    return Answer(
-        verdict,
-        np.sqrt(equation_6(changes.gradient_e, move))[changes.owner],
-        move is not None and move.inertial,
-        used_reference[changes.owner],
-    )
+    jumps_s = grid.screened.stances.clock_jump_s[span.before + 1 : span.after + 1] * (steps.sampling_shift_s == 0)
+    jumped = int(jumps_s.argmax())
+    verdict, shift_s = _solve(changes, priors, span), 0.0
+    for other_priors, other_shift_s in _second_thoughts(priors, float(jumps_s[jumped]), span):
+        accepted = verdict.accepted.mean()
+        if accepted > 1 - DECISIVE_SHARE:
+            break
+        other = _solve(_sampled_later(changes, other_shift_s), other_priors, span)
+        if other.accepted.mean() >= accepted + DECISIVE_SHARE:
+            verdict, priors, shift_s = other, other_priors, other_shift_s
+    steps.sampling_shift_s[jumped] += shift_s
+
+    range_sigma_m = np.sqrt(equation_6(changes.gradient_e, priors.move))[changes.owner]
+    return Answer(verdict, range_sigma_m, bool(priors.move and priors.move.inertial), used_reference[changes.owner])
 
 
-def _solve(changes: Changes, priors: Priors, span: Span) -> tuple[Floats, Verdict]:
+def _second_thoughts(priors: Priors, jump_s: float, span: Span) -> Iterator[tuple[Priors, float]]:
+    """Other readings: a clock jump that moved the sampling otherwise than code implies; an INS that erred."""
+    if jump_s:
+        yield priors, round(jump_s, 3)
+        yield priors, -round(jump_s, 3)
+    if priors.move and priors.move.inertial and not span.anchored:
+        yield replace(priors, move=None), 0.0
+
+
+def _sampled_later(changes: Changes, shift_s: float) -> Changes:
+    further_m = changes.rate_m_s[changes.owner] * shift_s
+    return replace(changes, phase_m=changes.phase_m - further_m, code_m=changes.code_m - further_m)
+
+
+def _solve(changes: Changes, priors: Priors, span: Span) -> Verdict:
     floats = float_slips(changes, priors)
-    return floats, validate(floats.cycles, floats.covariance, span.unbroken, changes.owner)
+    verdict = validate(floats, span.unbroken, span.unmarked)
+    anchors = len(set(changes.owner[span.unbroken].tolist()))
+    if anchors and (not span.anchored or (anchors <= FEW_SATELLITES and not verdict.accepted.all())):
+        free = validate(floats, np.zeros_like(span.unbroken), span.unmarked)
+        free = replace(free, cycles=free.cycles - _shared_cycles(free, span.unbroken, changes.owner))
+        if (free.accepted & span.unbroken & (free.cycles != 0)).any():
+            return free
+    return verdict
+
+
+def _shared_cycles(verdict: Verdict, unbroken: Array, owner: Array) -> int:
+    """The slip that two or more unbroken satellites have on all signals alike. It is an error of the common part."""
+    rows = verdict.accepted & unbroken
+    slips = [set(verdict.cycles[rows & (owner == each)].tolist()) for each in set(owner[rows].tolist())]
+    alike = [each.pop() for each in slips if len(each) == 1]
+    shared = max(sorted(alike, key=abs), key=alike.count, default=0)
+    return shared if alike.count(shared) > 1 else 0

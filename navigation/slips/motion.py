@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.phases import Fixes
 from slipmend.schemas.screening import Screened
 from slipmend.schemas.table import Array, Table, column
 from slipmend.schemas.time import SECOND_NS
@@ -15,6 +16,8 @@ STILL_SIGMA_M = 0.002
 TILT_WINDUP_CYCLES = 0.02
 # With no gyros: how fast a vehicle turns, and the most that is expected of it in any gap.
 TURN_RATE_CYCLES_S, MAX_TURN_CYCLES = 0.06, 0.35
+# A move that misses the INS's by this many sigmas, and by more than this, may hold a slip.
+SUSPECT_SIGMAS, SUSPECT_M = 3.0, 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,9 @@ class Steps(Table):
     best_dp_e_m2: Array = column(np.float64, 3, 3)
     windup_cycles: Array = column(np.float64, fill=0.0)  # from the gyros
     windup_sigma_cycles: Array = column(np.float64)
+    # Repair writes into these two.
+    suspect: Array = column(bool)  # the phases' move contradicts the INS's, and that has not been looked into
+    sampling_shift_s: Array = column(np.float64, fill=0.0)  # the part of a clock jump that screening misread
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +66,15 @@ def steps_of(screened: Screened, inertial: Inertial, previous_ns: int, stationar
         best_dp_e_m2=np.where(forward[:, None, None], ins.dp_e_m2, ins.two_sided_dp_e_m2),
         windup_cycles=np.where(gyros, -ins.turn_rad / (2 * np.pi), 0.0),
         windup_sigma_cycles=np.where(gyros, gyro_cycles, blind_cycles),
+        suspect=_contradicted(screened.fixes, ins),
     )
+
+
+def _contradicted(fixes: Fixes, ins: Inertial) -> Array:
+    """The paper's own test. It finds the slips that too few satellites cannot find among themselves."""
+    misfit_m2 = ((fixes.displacement_e_m - ins.delta_e_m) ** 2).sum(1)
+    variance_m2 = np.einsum("nii->n", fixes.displacement_covariance_e_m2 + ins.dp_e_m2)
+    return misfit_m2 > np.maximum(SUSPECT_SIGMAS**2 * variance_m2, SUSPECT_M**2)
 
 
 def still() -> Move:

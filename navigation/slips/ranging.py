@@ -51,9 +51,7 @@ class Ranging:
         self._time_ns, self._code_clock_s = START_NS, np.nan
         self._sampling_shift_s = self._phase_lag_s = 0.0
         nan = np.nan
-        self._memory = Memory(
-            time_ns=START_NS, anchor_ns=START_NS, offset_m=(0.0, 0.0), divergence_m=nan, phase_m=nan, code_m=nan
-        )
+        self._memory = Memory(time_ns=START_NS, anchor_ns=START_NS, offset_m=(0.0, 0.0), divergence_m=nan, phase_m=nan)
 
     def step(
         self, layout: Layout, code_m: Array, phase_m: Array, frequency_hz: Array, sky: Sky
@@ -74,12 +72,11 @@ class Ranging:
         step_ns = np.diff(layout.time_ns, prepend=self._time_ns if self._time_ns > START_NS else layout.time_ns[0])
         size_ms = clock_jumps.jump_size_ms(step_ns, np.diff(code_clock_s, prepend=self._code_clock_s), lag_ms)
 
-        shifts_s, unsettled_s = _judge_jumps(layout, chains, modelled, size_ms, fresh, phase_m, code_m)
+        shifts_s, unsettled_s = _judge_jumps(layout, chains, modelled, size_ms, fresh, phase_m)
         if shifts_s.any():
             shift_s = shift_s + np.cumsum(shifts_s)
             modelled, offset_m = _model(layout, chains, codes, rough.position_e_m, code_clock_s, shift_s, sky)
         chains.remember("phase_m", phase_m - modelled.range_m + modelled.satellite_clock_m)
-        chains.remember("code_m", code_m - modelled.range_m + modelled.satellite_clock_m)
         chains.remember("anchor_ns", _anchors_ns(layout))
         chains.remember("offset_m", offset_m)
 
@@ -139,21 +136,18 @@ def _model(
 
 
 def _judge_jumps(
-    layout: Layout, chains: Chains, modelled: Modelled, size_ms: Array, fresh: Array, phase_m: Array, code_m: Array
+    layout: Layout, chains: Chains, modelled: Modelled, size_ms: Array, fresh: Array, phase_m: Array
 ) -> tuple[Array, Array]:
     """At each epoch: the shift of sampling that code does not show, and the jump's size where that stays unsure."""
-    shifts_s, unsettled_s = np.zeros((2, len(size_ms)))
+    shifts_s, sizes_s = np.zeros(len(size_ms)), size_ms * clock_jumps.MILLISECOND_S
     if not size_ms.any():
-        return shifts_s, unsettled_s
+        return shifts_s, sizes_s
     model_m, starts = modelled.range_m - modelled.satellite_clock_m, layout.epoch_starts()
     phase_step_m = phase_m - model_m - chains.previous("phase_m", phase_m - model_m)
-    code_step_m = code_m - model_m - chains.previous("code_m", code_m - model_m)
     usable = fresh & (modelled.seen.elevation_rad > JUMP_MASK_RAD)
     for epoch in np.flatnonzero(size_ms):
         rows = starts[epoch] + np.flatnonzero(usable[starts[epoch] : starts[epoch + 1]])
-        size_s = size_ms[epoch] * clock_jumps.MILLISECOND_S
-        shifts_s[epoch], sure = clock_jumps.sampling_shift_s(
-            size_s, modelled.gradient_e[rows], modelled.seen.range_rate_m_s[rows], phase_step_m[rows], code_step_m[rows]
+        shifts_s[epoch] = clock_jumps.sampling_shift_s(
+            sizes_s[epoch], modelled.gradient_e[rows], modelled.seen.range_rate_m_s[rows], phase_step_m[rows]
         )
-        unsettled_s[epoch] = 0.0 if sure else size_s
-    return shifts_s, unsettled_s
+    return np.nan_to_num(shifts_s), sizes_s * np.isnan(shifts_s)

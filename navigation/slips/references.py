@@ -19,8 +19,8 @@ MAX_MISMATCH = 0.2
 MASK_RAD = np.radians(10.0)
 # Of a station's ionosphere-free change at the zenith: noise, and the drift by troposphere and orbit.
 STATION_NOISE_M, STATION_RATE_M_S = 0.005, 0.0002
-# A station's range further than this many sigmas from the others' may hold a fault of its own.
-STATION_OUTLIER_SIGMAS = 4.0
+# A station's range further than this many sigmas from the others' is doubted by this share of its misfit.
+STATION_OUTLIER_SIGMAS, STATION_FAULT_SHARE = 3.0, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +73,10 @@ def satellite_clocks(changes: Changes, stations: list[StationChanges]) -> tuple[
             continue
         misfit_m = seen_m - mean_m[at]
         misfit_m -= np.median(misfit_m)
-        # Whether the clock leapt or the station erred cannot be told, so both are doubted alike.
+        # Most likely the clock leapt, but the station may have erred.
         leap = misfit_m**2 > STATION_OUTLIER_SIGMAS**2 * (covariance_m2[at, at] + noise_m2)
         covariance_m2[at, at] += leap * misfit_m**2
-        noise_m2 = noise_m2 + leap * misfit_m**2 / 4
+        noise_m2 = noise_m2 + leap * (STATION_FAULT_SHARE * misfit_m) ** 2
         # The station's own clock is common to all: a variance of 1 m² leaves it free.
         gain = np.linalg.solve(covariance_m2[np.ix_(at, at)] + np.diag(noise_m2) + 1.0, covariance_m2[at]).T
         mean_m, covariance_m2 = mean_m + gain @ misfit_m, covariance_m2 - gain @ covariance_m2[at]

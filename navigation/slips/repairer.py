@@ -1,5 +1,7 @@
 """Gives each doubt its verdict, and returns the phases mended."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slipmend.navigation.gnss.sky import Sky
@@ -12,9 +14,10 @@ from slipmend.navigation.slips.rounding import repair_by_rounding
 from slipmend.navigation.slips.scene import Scene
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.inertial import Inertial
-from slipmend.schemas.phases import REFERENCE_REACH_NS, Phases, Repaired
-from slipmend.schemas.screening import NO_DOUBT, Screened
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Fixes, Phases, Repaired
+from slipmend.schemas.screening import NO_DOUBT, Screened, Tracked
 from slipmend.schemas.settings import Settings
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.slips import CONTINUOUS, GAP, REPAIRED, RESET, Slips
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
@@ -40,7 +43,7 @@ class Repairer:
         self._screened, self._marks, self._steps = Screened.empty(), Marks.empty(), motion.Steps.empty()
         self._references: dict[str, Repaired] = {}
         self._verdicts = Slips.empty()
-        self._last_epoch_ns = START_NS
+        self._last_epoch_ns, self._shift_s = START_NS, 0.0
         self._arcs = Memory(cycles=0, arc_ns=START_NS)
         self._warned = False
 
@@ -61,9 +64,7 @@ class Repairer:
         slips = Slips.concat(verdicts)
         slips = slips[np.lexsort((slips.signal, slips.satellite, slips.time_ns))]
         slips, self._verdicts = slips.between(START_NS, self.done_ns), slips.between(self.done_ns, END_NS)
-        repaired = self._mended(
-            self._screened.between(start_ns, self.done_ns), self._marks.between(start_ns, self.done_ns)
-        )
+        repaired = self._mended(start_ns, self.done_ns)
         self._forget(self.done_ns - HISTORY_NS)
         self._warn_of_rounding_blind(slips, warn)
         return slips, repaired
@@ -103,9 +104,9 @@ class Repairer:
         """Settles each break whose look-ahead has come. Returns the time of the first that must wait."""
         method = repair_by_rounding if self._rounding else repair_jointly
         stances, grid_end_ns = self._screened.stances, START_NS
-        for time_ns in np.unique(self._marks.time_ns[self._marks.status == PENDING]).tolist():
-            if not (self._marks.between(time_ns, time_ns + 1).status == PENDING).any():
-                continue
+        for time_ns in np.union1d(
+            self._marks.time_ns[self._marks.status == PENDING], stances.time_ns[self._steps.suspect]
+        ).tolist():
             at = np.searchsorted(stances.time_ns, time_ns)
             ahead_s = min(max(LOOK_AHEAD_STEPS * float(stances.interval_s[at]) + 0.5, LOOK_AHEAD_S[0]), LOOK_AHEAD_S[1])
             reach_ns = time_ns - HISTORY_NS, time_ns + round(ahead_s * SECOND_NS)
@@ -121,8 +122,9 @@ class Repairer:
             verdicts += settle_epoch(scene, int(np.searchsorted(grid.time_ns, time_ns)), method)
         return until_ns
 
-    def _mended(self, screened: Screened, marks: Marks) -> Repaired:
-        tracked = screened.tracked
+    def _mended(self, start_ns: int, end_ns: int) -> Repaired:
+        screened, marks = self._screened.between(start_ns, end_ns), self._marks.between(start_ns, end_ns)
+        fixes, tracked = self._retimed(screened, self._steps.between(start_ns, end_ns).sampling_shift_s)
         chains = Chains(self._arcs, track_key(tracked.satellite, tracked.signal))
         begins = (marks.status == RESET) | (np.isnan(tracked.gap_s) & np.isfinite(tracked.phase_cycles))
         cycles = chains.accumulate("cycles", np.add, marks.cycles)
@@ -141,7 +143,21 @@ class Repairer:
             arc_ns=arc_ns,
             rounded=self._rounding and (marks.status == REPAIRED) | (marks.status == CONTINUOUS),
         )
-        return Repaired(screened.fixes, phases)
+        return Repaired(fixes, phases)
+
+    def _retimed(self, screened: Screened, shifts_s: Array) -> tuple[Fixes, Tracked]:
+        """Takes the clock jumps that screening misread out of the clock, the codes and the phases."""
+        fixes, tracked = screened.fixes, screened.tracked
+        if not (self._shift_s or shifts_s.any()):
+            return fixes, tracked
+        shift_s = self._shift_s + np.cumsum(shifts_s)
+        self._shift_s += shifts_s.sum()
+        fixes, shift_s = (
+            replace(fixes, clock_s=fixes.clock_s - shift_s),
+            shift_s[fixes.time_ns.searchsorted(tracked.time_ns)],
+        )
+        code_m, phase_cycles = SPEED_OF_LIGHT_M_S * shift_s, np.nan_to_num(tracked.frequency_hz) * shift_s
+        return fixes, replace(tracked, code_m=tracked.code_m - code_m, phase_cycles=tracked.phase_cycles - phase_cycles)
 
     def _forget(self, before_ns: int) -> None:
         self._screened, self._marks = self._screened.between(before_ns, END_NS), self._marks.between(before_ns, END_NS)

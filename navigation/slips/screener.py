@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.slips.channels import Channels
 from slipmend.navigation.slips.code_fix import CodeFixes
 from slipmend.navigation.slips.detection import Detector
 from slipmend.navigation.slips.layout import Layout
@@ -15,7 +16,7 @@ from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Sign
 from slipmend.schemas.phases import Fixes
 from slipmend.schemas.screening import Ranges, Screened, Stances, Tracked
 from slipmend.schemas.settings import Settings
-from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, UNKNOWN_CHANNEL, frequency_hz, system_of
+from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 
@@ -40,12 +41,12 @@ class Screener:
         self.done_ns = START_NS
         self._stationary = stationary
         self._site_e_m = np.full(3, np.nan) if site_e_m is None else np.array(site_e_m, np.float64)
-        self._ranging = Ranging(self._site_e_m)
+        self._channels, self._ranging = Channels(), Ranging(self._site_e_m)
         self._detector = Detector(np.radians(settings.elevation_mask_deg), stationary)
         self._waiting = Observations.empty()
         self._recent_ns = np.empty(0, np.int64)
         self._position_sums = np.zeros(5)  # weighted x, y and z, the weights, the count
-        self._warned: set[str] = set()
+        self._warned = False
 
     def step(self, observations: Observations, sky: Sky, until_ns: int, warn: Warn) -> Screened:
         observations = Observations.concat([self._waiting, observations])
@@ -58,12 +59,12 @@ class Screener:
 
     def _screen(self, epochs: Epochs, signals: Signals, sky: Sky, warn: Warn) -> Screened:
         layout = Layout.of(epochs.time_ns, signals.time_ns, signals.satellite)
-        carrier_hz = self._frequencies_hz(signals, sky, warn)
+        carrier_hz = self._channels.frequencies_hz(signals, sky)
         phase_m = signals.phase_cycles * (SPEED_OF_LIGHT_M_S / carrier_hz)
         modelled, mends = self._ranging.step(layout, signals.code_m, phase_m, carrier_hz, sky)
         fixes = modelled.fixes
 
-        position_e_m, sigma_m = self._stand(epochs, fixes, warn)
+        position_e_m, sigma_m, at_site = self._stand(epochs, fixes, warn)
         stances = Stances.of(
             epochs.time_ns,
             position_e_m=position_e_m,
@@ -94,16 +95,15 @@ class Screener:
         )
         found = self._detector.step(layout, stances, ranges, tracked, signals.lli, epochs.power_failure)
 
-        at_site = (sigma_m == SITE_SIGMA_M)[:, None]
-        covariance_e_m2 = np.where(fixes.solved[:, None, None], fixes.covariance_e_m2, np.nan)
+        stated_e_m, covariance_e_m2 = fixes.position_e_m.copy(), fixes.covariance_e_m2.copy()
+        stated_e_m[~fixes.solved] = covariance_e_m2[~fixes.solved] = np.nan
+        stated_e_m[at_site], covariance_e_m2[at_site] = position_e_m[at_site], SITE_SIGMA_M**2 / 3 * np.eye(3)
         return Screened(
             Fixes.of(
                 **vars(epochs),
                 clock_s=modelled.clock_s,
-                position_e_m=np.where(
-                    at_site | fixes.solved[:, None], np.where(at_site, position_e_m, fixes.position_e_m), np.nan
-                ),
-                covariance_e_m2=np.where(at_site[..., None], SITE_SIGMA_M**2 / 3 * np.eye(3), covariance_e_m2),
+                position_e_m=stated_e_m,
+                covariance_e_m2=covariance_e_m2,
                 displacement_e_m=found.displacement_e_m,
                 displacement_covariance_e_m2=found.covariance_e_m2,
             ),
@@ -112,34 +112,21 @@ class Screener:
             replace(tracked, doubt=found.doubt, gap_s=found.gap_s),
         )
 
-    def _frequencies_hz(self, signals: Signals, sky: Sky, warn: Warn) -> Array:
-        channel = signals.channel
-        unknown = np.flatnonzero((system_of(signals.satellite) == GLONASS) & (channel == UNKNOWN_CHANNEL))
-        if len(unknown):
-            channel = channel.copy()
-            channel[unknown] = sky.channels(signals.time_ns[unknown], signals.satellite[unknown])
-        carrier_hz = frequency_hz(signals.satellite, signals.signal, channel)
-        if np.isnan(carrier_hz[unknown]).any():
-            message = "Some GLONASS satellites have no known frequency channel, so their phases are not used."
-            self._warn_once(Notice("glonass_channel", message, "Add a GLONASS navigation file to `orbits`."), warn)
-        return carrier_hz
-
     def _intervals_s(self, time_ns: Array) -> Array:
-        """Until there are enough steps for a median, the missing ones count as the first."""
+        """The median of the steps before each epoch. The very first step stands in for those before it."""
         known_ns = np.append(self._recent_ns, time_ns)
         self._recent_ns = known_ns[-INTERVAL_EPOCHS - 1 :].copy()
-        steps_s = np.diff(known_ns) / SECOND_NS
-        steps_s = np.concatenate([[LONGEST_INTERVAL_S] * (INTERVAL_EPOCHS + 1), steps_s])
-        index = np.arange(len(known_ns) - len(time_ns), len(known_ns))[:, None] + np.arange(INTERVAL_EPOCHS)
-        index = np.where(index[:, -1:] == INTERVAL_EPOCHS - 1, 0, np.maximum(index, INTERVAL_EPOCHS + 1))
-        return np.minimum(np.median(steps_s[index], axis=1), LONGEST_INTERVAL_S)
+        steps_s = np.diff(known_ns, prepend=START_NS) / SECOND_NS
+        epoch = np.arange(len(known_ns) - len(time_ns), len(known_ns))[:, None]
+        before = np.maximum(epoch - 1 - np.arange(INTERVAL_EPOCHS), np.minimum(epoch, 1))
+        return np.minimum(np.median(steps_s[before], axis=1), LONGEST_INTERVAL_S)
 
-    def _stand(self, epochs: Epochs, fixes: CodeFixes, warn: Warn) -> tuple[Array, Array]:
-        """The best position for the range model, and its sigma: a vehicle's fix, or a station's site or mean fix."""
+    def _stand(self, epochs: Epochs, fixes: CodeFixes, warn: Warn) -> tuple[Array, Array, Array]:
+        """Where to model the ranges (a fix, or a station's site or mean fix), its sigma, and whether it is the site."""
         variance_m2 = np.where(fixes.solved, np.einsum("nii->n", fixes.covariance_e_m2), np.inf)
         sigma_m = np.where(fixes.solved, np.sqrt(variance_m2), LOST_SIGMA_M)
         if not self._stationary:
-            return fixes.position_e_m, sigma_m
+            return fixes.position_e_m, sigma_m, np.zeros(len(epochs), bool)
         terms = np.column_stack(
             [np.nan_to_num(fixes.position_e_m) / variance_m2[:, None], 1 / variance_m2, fixes.solved]
         )
@@ -150,14 +137,10 @@ class Screener:
         antenna_e_m = self._site_e_m + epochs.antenna_delta_enu_m @ enu_axes(self._site_e_m)
         off_m = np.linalg.norm(antenna_e_m - mean_e_m, axis=1)
         wrong = off_m > WRONG_SITE_M + 5 / np.sqrt(weight)
-        if (sure := wrong & (sums[:, 4] >= WRONG_SITE_EPOCHS)).any():
+        if (sure := wrong & (sums[:, 4] >= WRONG_SITE_EPOCHS)).any() and not self._warned:
+            self._warned = True
             message = f"The given coordinates are {off_m[sure][0]:.0f} m from where the station's own code puts it."
-            self._warn_once(Notice("wrong_site", message, "Correct `position_ecef_m`, or leave it out."), warn)
+            warn(Notice("wrong_site", message, "Correct `position_ecef_m`, or leave it out."))
         at_site = np.isfinite(antenna_e_m[:, 0]) & ~wrong
         sigma_m = np.where(at_site, SITE_SIGMA_M, np.fmin(np.sqrt(MEAN_SIGMA_M**2 + 1 / weight), LOST_SIGMA_M))
-        return np.where(at_site[:, None], antenna_e_m, mean_e_m), sigma_m
-
-    def _warn_once(self, notice: Notice, warn: Warn) -> None:
-        if notice.kind not in self._warned:
-            self._warned.add(notice.kind)
-            warn(notice)
+        return np.where(at_site[:, None], antenna_e_m, mean_e_m), sigma_m, at_site

@@ -7,6 +7,8 @@ from slipmend.schemas.table import Array
 
 # A misfit counts at this many sigmas: about one false alarm in 10⁵ tests, were the noise Gaussian.
 ALARM_SIGMAS = 4.5
+# The test for one particular slip, with one sign, can be keener.
+EQUAL_SLIP_SIGMAS = 3.7
 # Smaller misfits never count. The subtlest slips move the geometry-free phase by 2.5 cm or the range by 10 cm.
 MIN_SPREAD_JUMP_M, MIN_RANGE_JUMP_M, MIN_CODE_JUMP_M, MIN_CODE_OUTLIER_M = 0.018, 0.07, 1.0, 10.0
 # Among this many satellites the range shows those slips, and the geometry-free phase is needed only for (1, 1).
@@ -32,7 +34,7 @@ CONVERGED_M, MAX_ITERATIONS = 50.0, 12
 # Columns of a satellite's memory.
 RATE, RANGE_VARIANCE, CODE_VARIANCE, TESTED_S, RISEN, SATELLITE_MEMORY = range(6)
 # Columns of an epoch's working table, which has a row a satellite. The first three are the range's gradient.
-VALUE, WEIGHT, GROUP, RESIDUAL, FREEDOM, CODE_STEP, JUMPED, WORK_COLUMNS = range(3, 11)
+VALUE, WEIGHT, GROUP, RESIDUAL, FREEDOM, CODE_STEP, SPREAD_SIGMAS, JUMPED, WORK_COLUMNS = range(3, 12)
 # Columns of a fit: a position or a move, its covariance, the clock, and how many rows were in excess of the unknowns.
 COVARIANCE, CLOCK, REDUNDANCY, FIT_COLUMNS = 3, 12, 13, 14
 GROUPS = 7
@@ -204,7 +206,8 @@ def find_jumps(
                 range_starts[first + i + 1],
             )
             ionosphere_m, evidence, strength = memory[RATE] * step_s, 0.0, 0.0
-            work[i, JUMPED], modelled = 0.0, ranges[first + i, 3] == ranges[first + i, 3]
+            work[i, JUMPED] = work[i, SPREAD_SIGMAS] = 0.0
+            modelled = ranges[first + i, 3] == ranges[first + i, 3]
             floor_m = MIN_EQUAL_JUMP_M if modelled and ranged >= MANY_SATELLITES else MIN_SPREAD_JUMP_M
             for j in range(base + 1, end):
                 share = steps[j, 3] - steps[base, 3]
@@ -218,6 +221,8 @@ def find_jumps(
                 most = MAX_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s
                 if abs(misfit) > most or (abs(misfit) > limit and abs(misfit) > floor_m):
                     work[i, JUMPED], spread = 1.0, limit / 2 if misfit > 0 else -limit / 2
+                if abs(misfit) > MIN_EQUAL_JUMP_M:
+                    work[i, SPREAD_SIGMAS] = misfit * ALARM_SIGMAS / limit
                 spread_variances[tracks[j]] = _learn(variance, misfit * misfit) + 1e-12
                 evidence, strength = evidence + share * spread / variance, strength + share * share / variance
             surprise_m = evidence / (strength + 1 / (MIN_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s) ** 2)
@@ -251,14 +256,22 @@ def find_jumps(
             common_code_variance[0] = _learn(variance, common_m**2) + 1e-6
         # Too few are left to say which satellites jumped, or all jumped alike and the clock took it up.
         everything = dropped > 0 and (fit[REDUNDANCY] < 2 or fit[REDUNDANCY] < dropped)
+        alarms = 0.0
+        for i in range(count):
+            alarms += work[i, JUMPED]
+        everything |= alarms > 2 and 3 * alarms > 2 * count
         everything |= abs(common_m) > MIN_CODE_JUMP_M and common_m**2 > ALARM_SIGMAS**2 * variance
 
         spoilt = everything
         for i in range(count):
             memory, freedom = satellite_memory[satellites[first + i]], work[i, FREEDOM]
             square = (work[i, CODE_STEP] - common_m) ** 2
-            checked = fit[REDUNDANCY] > 0 and WEAK_RANGE_TEST_M**2 * work[i, WEIGHT] * freedom > ALARM_SIGMAS**2
-            if not checked and square > MIN_CODE_JUMP_M**2 and square > ALARM_SIGMAS**2 * memory[CODE_VARIANCE]:
+            checked = fit[REDUNDANCY] > 2 and WEAK_RANGE_TEST_M**2 * work[i, WEIGHT] * freedom > ALARM_SIGMAS**2
+            by_code = not checked and square > MIN_CODE_JUMP_M**2 and square > ALARM_SIGMAS**2 * memory[CODE_VARIANCE]
+            # An equal slip on all signals lengthens the range and shortens the spread, each too little for an alarm.
+            sigmas = work[i, RESIDUAL] * np.sqrt(work[i, WEIGHT] / freedom) - work[i, SPREAD_SIGMAS]
+            by_both = work[i, RESIDUAL] * work[i, SPREAD_SIGMAS] < 0 and sigmas**2 > 2 * EQUAL_SLIP_SIGMAS**2
+            if by_code or by_both:
                 spoilt |= work[i, WEIGHT] > 0
                 work[i, JUMPED] = 1.0
             if square == square:

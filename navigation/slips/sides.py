@@ -34,6 +34,10 @@ class Sides:
     def across(self, values: Array) -> Array:
         return values[self.first_after] - values[self.first_after - 1]
 
+    def summed(self, steps: Array) -> Array:
+        """At each of these epochs, the sum since the first of a value that each epoch of the grid has."""
+        return steps[self.epochs[0] : self.epochs[-1] + 1].cumsum()[self.epochs - self.epochs[0]]
+
     def summed_outwards(self, steps: Array) -> Array:
         """The series that has these steps from epoch to epoch, and is zero at both edges of the break."""
         before, after = steps[: self.first_after - 1], steps[self.first_after :]

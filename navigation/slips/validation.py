@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slipmend.navigation.slips.floats import Floats
 from slipmend.navigation.slips.integers import decorrelate
+from slipmend.navigation.slips.review import review
 from slipmend.schemas.table import Array
 
 # An integer is accepted when the other candidates together have no more probability than this.
@@ -20,6 +22,9 @@ OUTLIER_SIGMAS, MAX_OUTLIER_SHARE = 4.0, 0.3
 MAX_MULTIPATH_CYCLES = 0.22
 # The mean squared misfit, in sigmas, beyond which nothing is accepted.
 MAX_VARIANCE_FACTOR = 4.0
+# A satellite is reviewed if its squared misfit exceeds its number of signals by this; and if a jump alone gave
+# it a slip so small that a fault could pass for it.
+REVIEW_EXCESS, LARGEST_FALSE_SLIP = 4.0, 5
 # Frees the part that all slips share.
 COMMON_SIGMA_CYCLES = 30.0
 
@@ -44,38 +49,75 @@ class _Fit:
     variance_factor: float
 
 
-def validate(floats: Array, covariance: Array, unbroken: Array, owner: Array, max_doubt: float = MAX_DOUBT) -> Verdict:
-    """`unbroken` signals are taken not to have slipped, unless they contradict the rest. `owner` is the satellite."""
-    count = len(floats)
-    covariance, widened = covariance.copy(), np.zeros(count, bool)
-    active, known = np.ones(count, bool), unbroken.copy()
-    cycles, doubt, anchored = np.zeros(count), np.full(count, np.nan), True
-    while np.count_nonzero(widened) <= MAX_OUTLIER_SHARE * count + 1 and active.any():
+def validate(floats: Floats, unbroken: Array, unmarked: Array, max_doubt: float = MAX_DOUBT) -> Verdict:
+    """`unbroken` signals are taken not to have slipped, unless they contradict the rest. `unmarked` ones rarely do."""
+    cycles, doubt, known, covariance, odd = _fit_robustly(floats, unbroken)
+    accepted, chance = doubt <= max_doubt, 1.0
+    if accepted.any() and not known.any():
+        common, chance = _common_part((floats.cycles - cycles)[accepted], covariance[accepted][:, accepted])
+        cycles += common
+
+    if accepted.any():
+        small = unmarked & accepted & (cycles != 0) & (np.abs(cycles) <= LARGEST_FALSE_SLIP)
+        for satellite in _satellites_to_review(floats, cycles, accepted, (odd | small), known):
+            own = floats.owner == satellite
+            as_measured = np.where(own & own[:, None], floats.covariance, covariance)
+            alone = Floats(
+                *_given(floats.cycles, cycles, as_measured, own, accepted & ~own),
+                floats.owner[own],
+                floats.wavelength_m[own],
+                floats.ionosphere_share[own],
+                floats.gap_s,
+            )
+            reviewed, doubt[own] = review(alone, known[own], unmarked[own].all())
+            cycles[own], accepted[own] = reviewed, doubt[own] <= max_doubt
+    probability = (1 - doubt) * chance
+    if len(set(floats.owner[accepted].tolist())) < 2:  # Alone, a satellite's slip is nothing but the common part.
+        accepted &= probability >= 1 - max_doubt
+    return Verdict(
+        accepted, cycles.astype(np.int64), probability, *_evidence(floats.cycles, covariance, cycles, accepted)
+    )
+
+
+def _fit_robustly(floats: Floats, unbroken: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Integers, their doubts, the signals still known, the covariance as widened, and the signals that missed."""
+    count, covariance = len(unbroken), floats.covariance.copy()
+    active, known, missed = np.ones(count, bool), unbroken.copy(), np.zeros(count, bool)
+    cycles, doubt = np.zeros(count), np.full(count, np.nan)
+    while np.count_nonzero(missed) <= MAX_OUTLIER_SHARE * count + 1 and active.any():
         rows = np.flatnonzero(active)
-        anchored = bool(known[rows].any())
-        fit = _fit(floats[rows], covariance[np.ix_(rows, rows)], known[rows])
+        fit = _fit(floats.cycles[rows], covariance[rows][:, rows], known[rows])
         worst = int(np.abs(fit.misfit_sigmas).argmax())
         if abs(fit.misfit_sigmas[worst]) < OUTLIER_SIGMAS:
             if fit.variance_factor < MAX_VARIANCE_FACTOR:
                 cycles[rows], doubt[rows] = fit.cycles, fit.doubt
             break
         row, misfit = rows[worst], fit.misfit_cycles[worst]
-        if abs(misfit) < MAX_MULTIPATH_CYCLES and not widened[row]:
+        if abs(misfit) < MAX_MULTIPATH_CYCLES and not missed[row]:
             covariance[row, row] += misfit**2
         elif known[row]:
-            known[owner == owner[row]] = False
+            known[floats.owner == floats.owner[row]] = False
             continue
         else:
             active[row] = False
-        widened[row] = True
+        missed[row] = True
+    return cycles, doubt, known, covariance, missed
 
-    accepted, probability = doubt <= max_doubt, 1 - doubt
-    if not anchored and accepted.any():
-        common, chance = _common_part(floats[accepted] - cycles[accepted], covariance[np.ix_(accepted, accepted)])
-        cycles, probability = cycles + common, probability * chance
-        if len(np.unique(owner[accepted])) < 2:  # Alone, a satellite's slip is nothing but the common part.
-            accepted &= probability >= 1 - max_doubt
-    return Verdict(accepted, cycles.astype(np.int64), probability, *_evidence(floats, covariance, cycles, accepted))
+
+def _satellites_to_review(floats: Floats, cycles: Array, accepted: Array, marked: Array, known: Array) -> list[int]:
+    """Those with an integer at stake that are marked for it, or that fit the other satellites poorly."""
+    owner, weight = floats.owner[accepted], np.linalg.inv(floats.covariance[accepted][:, accepted])
+    pull = weight @ (floats.cycles - cycles)[accepted]
+    squares = pull * np.linalg.solve(weight * (owner[:, None] == owner), pull)
+    poor = np.flatnonzero(np.bincount(owner, squares - 1) > REVIEW_EXCESS)
+    return sorted({*poor.tolist(), *floats.owner[marked].tolist()} & set(floats.owner[~known].tolist()))
+
+
+def _given(floats: Array, cycles: Array, covariance: Array, wanted: Array, fixed: Array) -> tuple[Array, Array]:
+    """The wanted floats and their covariance, once the fixed ones have their integers."""
+    cross = covariance[fixed][:, wanted]
+    gain = np.linalg.solve(covariance[fixed][:, fixed], cross).T
+    return floats[wanted] - gain @ (floats - cycles)[fixed], covariance[wanted][:, wanted] - gain @ cross
 
 
 def _fit(floats: Array, covariance: Array, known: Array) -> _Fit:
@@ -84,11 +126,9 @@ def _fit(floats: Array, covariance: Array, known: Array) -> _Fit:
         known = np.arange(len(floats)) == np.diag(np.linalg.inv(covariance)).argmax()
         floats, covariance = floats - floats[known], covariance + COMMON_SIGMA_CYCLES**2
     fixed, free = np.flatnonzero(known), np.flatnonzero(~known)
-    cross = covariance[np.ix_(fixed, free)]
-    gain = np.linalg.solve(covariance[np.ix_(fixed, fixed)], cross).T
-    free_floats = floats[free] - gain @ floats[fixed]
+    free_floats, free_covariance = _given(floats, np.zeros(len(floats)), covariance, free, fixed)
     offset = np.rint(free_floats)
-    problem = decorrelate(free_floats - offset, covariance[np.ix_(free, free)] - gain @ cross)
+    problem = decorrelate(free_floats - offset, free_covariance)
 
     for rate in SUCCESS_RATES:
         size = problem.fixable(rate)
@@ -126,7 +166,7 @@ def _common_part(misfit: Array, covariance: Array) -> tuple[float, float]:
 
 
 def _evidence(floats: Array, covariance: Array, cycles: Array, accepted: Array) -> tuple[Array, Array]:
-    weight = np.linalg.inv(covariance[np.ix_(accepted, accepted)])
+    weight = np.linalg.inv(covariance[accepted][:, accepted])
     cross, pull = covariance[:, accepted], weight @ (floats - cycles)[accepted]
     estimates, variances = floats - cross @ pull, np.diag(covariance) - (cross @ weight * cross).sum(1)
     estimates[accepted], variances[accepted] = cycles[accepted] + pull / np.diag(weight), 1 / np.diag(weight)
