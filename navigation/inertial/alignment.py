@@ -7,7 +7,7 @@ from slipmend.navigation.inertial.filtering import Run
 from slipmend.navigation.inertial.forward import MOST_MISFITS
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
-from slipmend.navigation.inertial.rotations import angle_about_rad, frame_along, rotation
+from slipmend.navigation.inertial.rotations import angle_about_rad, frame_along, rotation, skew
 from slipmend.navigation.inertial.states import Limits, Model, Samples, State
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S, enu_axes
 from slipmend.schemas.table import Array
@@ -29,7 +29,7 @@ AMPLE_MANOEUVRE_M_S = 2.0  # and this much mostly settles it
 LEAD_NS, GUESSING_NS = 2 * SECOND_NS, 10 * SECOND_NS  # the guesses are tried from before the one until after the other
 SEARCHING = Limits(np.radians(70) ** 2, np.inf)
 
-_ATTITUDE, _VELOCITY = slice(s.ATTITUDE, s.ATTITUDE + 3), slice(s.VELOCITY, s.VELOCITY + 3)
+_POSITION, _VELOCITY, _ATTITUDE = (slice(first, first + 3) for first in (s.POSITION, s.VELOCITY, s.ATTITUDE))
 
 
 def levelled(noise: Noise, samples: Samples, nodes: Nodes, offset_s: float) -> State:
@@ -40,8 +40,8 @@ def levelled(noise: Noise, samples: Samples, nodes: Nodes, offset_s: float) -> S
     force_b = samples.reading[first : last + 1, :3].mean(0, np.float64)
     up = enu_axes(position_e_m)[2]
     estimate, sigma, memory = np.zeros(s.STATES), np.zeros(s.STATES), np.zeros(s.MEMORY)
-    estimate[s.POSITION : s.VELOCITY], estimate[s.TIME_OFFSET] = position_e_m, offset_s
-    sigma[s.POSITION : s.VELOCITY], sigma[_VELOCITY] = ROUGH_POSITION_M, ROUGH_VELOCITY_M_S
+    estimate[_POSITION], estimate[s.TIME_OFFSET] = position_e_m, offset_s
+    sigma[_POSITION], sigma[_VELOCITY] = ROUGH_POSITION_M, ROUGH_VELOCITY_M_S
     sigma[s.ACCEL_BIAS : s.GYRO_BIAS] = max(noise.accel_turn_on_m_s2, noise.accel_bias_m_s2)
     # Until the heading is known, the Earth's rate is as good as a bias.
     sigma[s.GYRO_BIAS : s.CHI] = max(noise.gyro_turn_on_rad_s, noise.gyro_bias_rad_s, EARTH_RATE_RAD_S)
@@ -56,8 +56,8 @@ def levelled(noise: Noise, samples: Samples, nodes: Nodes, offset_s: float) -> S
 
 def aligned(state: State, is_new: bool, model: Model, samples: Samples, nodes: Nodes) -> tuple[State, bool]:
     """The filter as it should stand before `nodes`, given what they show, and whether its heading is now known."""
-    up = enu_axes(state.estimate[s.POSITION : s.VELOCITY])[2]
-    start = _turned(state, up, 0.0, GUESS_SIGMA_RAD)
+    up = enu_axes(state.estimate[_POSITION])[2]
+    start = _turned(state, model, up, 0.0, GUESS_SIGMA_RAD)
     first = _Trial(start, model, samples, nodes)
     span = _manoeuvre(first.run)
     if span is None:
@@ -72,7 +72,7 @@ def aligned(state: State, is_new: bool, model: Model, samples: Samples, nodes: N
         span = slice(span.start, len(nodes))
         best, known = _best_guess(onset, up, model, samples, nodes[span])
     angle_rad = angle_about_rad(_refined(best, up, False, 0.0).mat_eb @ onset.mat_eb.T, up)
-    start = _turned(start, up, float(angle_rad), AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
+    start = _turned(start, model, up, float(angle_rad), AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
     if not (is_new or known):
         return start, False
     trial = _Trial(start, model, samples, nodes[: span.stop])
@@ -121,7 +121,7 @@ def _manoeuvre(run: Run) -> slice | None:
 def _best_guess(state: State, up: Array, model: Model, samples: Samples, nodes: Nodes) -> tuple[_Trial, bool]:
     """The likeliest heading, and whether the data has refuted all that end elsewhere."""
     angles_rad = 2 * np.pi * np.arange(GUESSES) / GUESSES
-    trials = [_Trial(_turned(state, up, angle, GUESS_SIGMA_RAD), model, samples, nodes) for angle in angles_rad]
+    trials = [_Trial(_turned(state, model, up, angle, GUESS_SIGMA_RAD), model, samples, nodes) for angle in angles_rad]
     best = min(trials, key=_Trial.rank)
     rivals = [t for t in trials if t.run.passed == best.run.passed and not t.cost > best.cost + REFUTING_COST]
     apart_rad = angle_about_rad(np.array([t.end.mat_eb for t in rivals]) @ best.end.mat_eb.T, up)
@@ -135,7 +135,7 @@ def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
         return trial.start
     trial.run.smooth(0, 1, trial.run.passed)
     if not is_new:
-        return _turned(trial.start, up, trial.run.correction[0, 6:] @ up, sigma_rad)
+        return _turned(trial.start, trial.run.model, up, trial.run.correction[0, 6:] @ up, sigma_rad)
     state = trial.start.copy()
     state.mat_eb[:] = trial.run.smoothed_mat_eb(0)
     if trial.end.memory[s.MISFITS] < MOST_MISFITS:
@@ -145,22 +145,24 @@ def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
     return state
 
 
-def _turned(state: State, up: Array, angle_rad: float, sigma_rad: float) -> State:
-    """Another heading, with the tilt and the sensors' errors as well known as before."""
+def _turned(state: State, model: Model, up: Array, angle_rad: float, sigma_rad: float) -> State:
+    """Another heading, about the antenna, with the tilt and the sensors' errors as well known as before."""
     turned, turn = state.copy(), rotation(angle_rad * up)
     turned.mat_eb[:] = turn @ state.mat_eb
+    arm_e_m, turned_arm_e_m = state.mat_eb @ model.lever_arm_b_m, turned.mat_eb @ model.lever_arm_b_m
+    turned.estimate[_POSITION] += arm_e_m - turned_arm_e_m
     if state.memory[s.STILL]:  # The bias has been measured beside the Earth's rate as the old heading saw it.
         turned.estimate[s.GYRO_BIAS : s.CHI] += EARTH_RATE_RAD_S * (state.mat_eb[2] - turned.mat_eb[2])
-    level = np.eye(3) - np.outer(up, up)
-    change = np.eye(s.STATES)
-    change[_ATTITUDE, _ATTITUDE] = turn @ level
-    for first in (s.CLONE, s.POSITION, s.VELOCITY):  # These errors grew from the tilt's, so they turn with it.
+    turned.clone_rows[:, _ATTITUDE] = turn @ state.clone_rows[:, _ATTITUDE] @ turn.T
+
+    change, heading = np.eye(s.STATES), np.zeros(s.STATES)  # `heading`: the errors that one radian of it makes
+    heading[_ATTITUDE], heading[_POSITION] = up, skew(turned_arm_e_m) @ up
+    for first in (s.CLONE, s.POSITION, s.VELOCITY, s.ATTITUDE):  # The others grew from the tilt, so they turn with it.
         change[first : first + 3, first : first + 3] = turn
     change[s.CHI : s.TIME_OFFSET, s.CHI : s.TIME_OFFSET] = rotation(np.array([0.0, 0.0, angle_rad]))
-    covariance = change @ state.covariance @ change.T
+    change[:, _ATTITUDE] -= np.outer(heading, up)
+    covariance = change @ state.covariance @ change.T + sigma_rad**2 * np.outer(heading, heading)
     turned.covariance[:] = (covariance + covariance.T) / 2
-    turned.covariance[_ATTITUDE, _ATTITUDE] += _attitude_covariance(up, 0.0, sigma_rad)
-    turned.clone_rows[:, _ATTITUDE] = turn @ state.clone_rows[:, _ATTITUDE] @ turn.T
     return turned
 
 

@@ -57,15 +57,17 @@ def _undo_update(adjoint: Array, design: Array, gain: Array, innovation: Array, 
 
 @subkernel
 def _undo_step(source: Array, phi: Array, decay: Array, out: Array) -> None:
-    """Each row of `source` times Phi."""
+    """Phi' times `source`. Most of Phi is zero."""
     coupled, states = phi.shape
-    for i in range(len(source)):
+    for i in range(states):
         for j in range(states):
-            out[i, j] = source[i, j] * decay[j]
-        for k in range(coupled):
-            factor = source[i, k]
-            for j in range(states):
-                out[i, j] += factor * phi[k, j]
+            out[i, j] = source[i, j] * decay[i]
+    for k in range(coupled):
+        for i in range(states):
+            factor = phi[k, i]
+            if factor != 0.0:
+                for j in range(states):
+                    out[i, j] += factor * source[k, j]
 
 
 @kernel
@@ -88,9 +90,15 @@ def run_backward(tape: Tape, first: int, last: int, end: int, correction: Array,
         for kind in range(tape.updated.shape[1] - 1, -1, -1):
             if tape.updated[node, kind]:
                 _undo_update(adjoint, tape.design[node, kind], tape.gain[node, kind], tape.innovation[node, kind], work)
-        _undo_step(adjoint, tape.transition[node], tape.decay[node], work)
+        phi, decay = tape.transition[node], tape.decay[node]
+        _undo_step(adjoint, phi, decay, work)
         for i in range(states):
-            adjoint[vector, i] = work[vector, i]
+            work[vector, i] = adjoint[vector, i] * decay[i]
             for j in range(i):
                 work[i, j], work[j, i] = work[j, i], work[i, j]
-        _undo_step(work[:states], tape.transition[node], tape.decay[node], adjoint)
+        for k in range(len(phi)):
+            for i in range(states):
+                work[vector, i] += adjoint[vector, k] * phi[k, i]
+        for i in range(states):
+            adjoint[vector, i] = work[vector, i]
+        _undo_step(work, phi, decay, adjoint)

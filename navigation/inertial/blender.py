@@ -9,7 +9,7 @@ from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.filtering import Run
 from slipmend.navigation.inertial.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
-from slipmend.navigation.inertial.pilot import Leg, Pilot
+from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
 from slipmend.navigation.inertial.rotations import angle_of, roll_pitch_heading_rad, rotation
 from slipmend.navigation.inertial.states import JITTER
 from slipmend.schemas.faults import Notice, Warn
@@ -19,9 +19,9 @@ from slipmend.schemas.positions import EXTERNAL, INERTIAL, Positions, Trajectory
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS
 
-# Later data than this changes a position by less than a millimetre, so the drive is smoothed in pieces.
-CELL_NS, LAG_NS = 120 * SECOND_NS, 20 * SECOND_NS
-TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + LAG_NS  # of the IMU, so that the end of any gap is in sight
+# Later data than this adds next to nothing, so the drive is smoothed in pieces.
+SMOOTHING = Smoothing(cell_ns=120 * SECOND_NS, lag_ns=20 * SECOND_NS, whole=True)
+TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + SMOOTHING.lag_ns  # of the IMU, so that the end of any gap is in sight
 SAME_EPOCH_NS = 5_000_000  # receivers keep their epochs this near to round times
 PRECISE_M = 0.15  # a row with a smaller 3-D sigma is kept as it is, unless the IMU halves its variance
 
@@ -48,7 +48,7 @@ def blend(
     """At the track's epochs and those it misses, or at `rate_hz`. Where the IMU cannot serve, the track's own rows."""
     if not np.isfinite(track.position_e_m).any():
         return track
-    pilot = Pilot(replace(setup, time_offset_s=time_offset_s), CELL_NS, LAG_NS, spans_gaps=True)
+    pilot = Pilot(replace(setup, time_offset_s=time_offset_s), SMOOTHING)
     output, fed_ns = _Output(track, rate_hz), START_NS
 
     def advance(piece: Imu, until_ns: int) -> None:

@@ -30,7 +30,7 @@ SURE_SIGMAS, PROVING_COST = 4.0, 10.0  # what it takes to overrule the job's off
 EASY_STRAIN = 5.0  # a filter that needs less than this times the grade's noise variance fits
 STRAIN_RATIO = 5.0  # another reading of the log must ease the strain this many times to be believed
 PROVING_TURN_RAD = np.radians(30)  # a wrong gyro unit cannot fit through such a turn
-LIKELY_MISFIT, BAD_MISFIT = 0.5, 0.7  # shares of the track's acceleration that the IMU leaves unexplained
+GOOD_MISFIT, LIKELY_MISFIT, BAD_MISFIT = 0.1, 0.5, 0.7  # shares of the track's acceleration left unexplained
 PLAUSIBLE_G = (0.6, 1.7)  # the median force over a minute, in any vehicle short of a fighter
 
 
@@ -71,17 +71,8 @@ class Calibration:
     ) -> Verdict:
         """Judges a filter that stands before a window of `nodes`. The input is whole up to `ready_ns`."""
         offset_s, fit = float(state.estimate[s.TIME_OFFSET]), self._fit(state, samples, nodes)
-        if fit.strain > EASY_STRAIN and (manoeuvres := manoeuvres_of(nodes)) is not None:
-            motion, offsets_s = Motion(samples, manoeuvres.origin_ns), offset_s + _steps_s(NEAR_S)
-            misfit = _best(motion, manoeuvres, offsets_s)[0]
-            self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
-            if nodes.time_ns[-1] + FAR_NS > ready_ns:
-                return Verdict.WAIT
-            shifted = self._search_time(nodes, manoeuvres, offset_s)
-            if shifted.strain * STRAIN_RATIO < fit.strain and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
-                return self._adopt(shifted.offset_s, offset_s, nodes, warn)
-            if fit.strain > EASY_STRAIN * STRAIN_RATIO and misfit > BAD_MISFIT and motion.covers(manoeuvres, offset_s):
-                return Verdict.MISMATCH
+        if fit.strain > EASY_STRAIN and (verdict := self._seek_cause(fit, offset_s, samples, nodes, ready_ns, warn)):
+            return verdict
         if not heading_known or not np.isfinite(fit.strain):
             return Verdict.GO_ON
         differs = abs(fit.offset_s - offset_s) > max(NOTABLE_DELAY_S, SURE_SIGMAS * fit.sigma_s)
@@ -92,6 +83,26 @@ class Calibration:
             self.found_s = fit.offset_s
         self.settled = fit.turn_rad > PROVING_TURN_RAD and (fit.sigma_s < NOTABLE_DELAY_S / 2 or not asked)
         return Verdict.GO_ON
+
+    def _seek_cause(
+        self, fit: _Fit, offset_s: float, samples: Samples, nodes: Nodes, ready_ns: int, warn: Warn
+    ) -> Verdict | None:
+        """Tries other units and times on a log that strains the filter. None if it is merely noisy."""
+        manoeuvres = manoeuvres_of(nodes)
+        if manoeuvres is None:
+            return None
+        motion, offsets_s = Motion(samples, manoeuvres.origin_ns), offset_s + _steps_s(NEAR_S)
+        misfit, rough_s = _best(motion, manoeuvres, offsets_s)
+        if misfit < GOOD_MISFIT and abs(rough_s - offset_s) < OPEN_SIGMA_S:
+            return None
+        self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
+        if nodes.time_ns[-1] + FAR_NS > ready_ns:
+            return Verdict.WAIT
+        shifted = self._search_time(nodes, manoeuvres, offset_s)
+        if shifted.strain * STRAIN_RATIO < fit.strain and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
+            return self._adopt(shifted.offset_s, offset_s, nodes, warn)
+        hopeless = fit.strain > EASY_STRAIN * STRAIN_RATIO and misfit > BAD_MISFIT
+        return Verdict.MISMATCH if hopeless and motion.covers(manoeuvres, offset_s) else None
 
     def _adopt(self, found_s: float, offset_s: float, nodes: Nodes, warn: Warn) -> Verdict:
         declared_s = self.setup.time_offset_s
@@ -174,7 +185,7 @@ def _best(
 ) -> tuple[float, float]:
     """The least misfit and its offset, between the steps. For a large gyro bias, the median rate is taken off."""
     misfits = motion.misfits(manoeuvres, offsets_s, gyro_factor, accel_factor)
-    if misfits.min() > LIKELY_MISFIT / 5:
+    if misfits.min() > GOOD_MISFIT:
         misfits = min(misfits, motion.misfits(manoeuvres, offsets_s, gyro_factor, accel_factor, True), key=np.min)
     at = int(misfits.argmin())
     if not 0 < at < len(misfits) - 1:

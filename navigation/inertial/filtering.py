@@ -73,6 +73,7 @@ class Run:
             limits,
             np.zeros((5, s.COUPLED, s.STATES)),
         )
+        self.dp[rows] = self.tape.dp[rows, 1]
         return self.passed == end
 
     def smooth(self, first: int, last: int, end: int) -> None:

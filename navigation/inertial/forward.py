@@ -93,9 +93,11 @@ def _product(a: Array, b: Array, out: Array) -> None:
 
 @subkernel
 def _inner(a: Array, row: int, b: Array, other: int) -> float:
+    """Of two rows; most of the first is zero."""
     total = 0.0
     for k in range(s.STATES):
-        total += a[row, k] * b[other, k]
+        if a[row, k] != 0.0:
+            total += a[row, k] * b[other, k]
     return total
 
 
@@ -273,15 +275,6 @@ def _add_process_noise(state: State, model: Model, sums: Array, dt: float, work:
         for i in range(s.POSITION, s.COUPLED):
             for j in range(s.POSITION, s.COUPLED):
                 covariance[i, j] += work[source, i] * work[source, j]
-    # Until it is small, the attitude's error acts through its square too, which the linear model leaves out.
-    looseness, about_force = 0.0, 0.0
-    for i in range(3):
-        looseness += covariance[s.ATTITUDE + i, s.ATTITUDE + i]
-        about_force += (
-            force[i] * _dot(_three(covariance[s.ATTITUDE + i], s.ATTITUDE), force) / (_dot(force, force) + 1e-30)
-        )
-    for i in range(s.VELOCITY, s.ATTITUDE):
-        covariance[i, i] += (looseness - about_force) ** 2 / 4 * _dot(force, force) / dt * SECOND_ORDER_S
     for i in range(s.COUPLED, s.STATES):
         decay = model.decay_per_s[i]
         drive = model.drive_per_s[i] * (state.memory[s.GNSS_NOISE_SCALE] if s.JITTER <= i < s.JITTER + 3 else 1.0)
@@ -293,6 +286,22 @@ def _add_process_noise(state: State, model: Model, sums: Array, dt: float, work:
         covariance[s.TIME_OFFSET, s.POSITION + i] += wander * x[s.VELOCITY + i]
         for j in range(3):
             covariance[s.POSITION + i, s.POSITION + j] += wander * x[s.VELOCITY + i] * x[s.VELOCITY + j]
+
+
+@subkernel
+def _add_second_order(state: State, sums: Array, dt: float, up: Vector) -> None:
+    """A large attitude error also shortens the force, by half its square. The linear model takes that as noise."""
+    covariance, force, tilt, heading = state.covariance, _three(sums, _FORCE), 0.0, 0.0
+    for i in range(3):
+        tilt += covariance[s.ATTITUDE + i, s.ATTITUDE + i]
+        heading += up[i] * _dot(_three(covariance[s.ATTITUDE + i], s.ATTITUDE), up)
+    tilt -= heading
+    sway = _plus(force, -_dot(force, up), up)
+    lasting = (SECOND_ORDER_S + 2 * state.memory[s.UNAIDED_S]) / dt  # The error keeps its sign until an update.
+    for i in range(3):
+        covariance[s.VELOCITY + i, s.VELOCITY + i] += lasting * tilt * tilt / 4 * _dot(force, force)
+        for j in range(3):
+            covariance[s.VELOCITY + i, s.VELOCITY + j] += lasting * 0.75 * heading * heading * sway[i] * sway[j]
 
 
 @subkernel
@@ -397,7 +406,8 @@ def _judge(memory: Array, misfit: float, innovation: Array, lower: Array) -> Non
     Large innovations call for more noise. If one follows another's sign it is the IMU's; if they alternate, GNSS's.
     """
     capped = misfit if misfit < GATE else GATE
-    memory[s.COST] += capped + 2 * math.log(lower[0, 0] * lower[1, 1] * lower[2, 2])
+    memory[s.COST] += capped + GATE * math.log(misfit / capped if misfit > GATE else 1.0)
+    memory[s.COST] += 2 * math.log(lower[0, 0] * lower[1, 1] * lower[2, 2])
     memory[s.MISFITS] = memory[s.MISFITS] + 1 if misfit > GATE else 0.0
     counted = misfit if misfit < LARGEST_COUNTED else LARGEST_COUNTED
     shrink, persistence = math.sqrt(counted / (misfit + 1e-12)), 0.0
@@ -559,6 +569,7 @@ def run_forward(
         _transition(state, sums, dt, up, gravity, tape.transition[node])
         _propagate(covariance, tape.transition[node], decay, work)
         _add_process_noise(state, model, sums, dt, work)
+        _add_second_order(state, sums, dt, up)
         _add_turn(state, sums, dt, up)
         memory[s.UNAIDED_S] += dt
         _output_rows(state, lever_arm, velocity, sums, dt, down, outputs)

@@ -9,7 +9,7 @@ from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.imu_log import MARGIN_NS
 from slipmend.navigation.inertial.nodes import Nodes, fix_nodes, merged, position_nodes, stated_sigmas_enu_m
-from slipmend.navigation.inertial.pilot import Leg, Pilot
+from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
 from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import sigmas_enu_m
@@ -21,7 +21,7 @@ from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 
 # Two-sided values use the next 5 to 10 s: enough to see the tilt that a gap has left.
-CELL_NS, LAG_NS = 5 * SECOND_NS, 5 * SECOND_NS
+SMOOTHING = Smoothing(cell_ns=5 * SECOND_NS, lag_ns=5 * SECOND_NS, whole=False)
 NOTABLE_ABSENCE_S = 30.0  # loggers seldom start and stop together
 
 
@@ -30,7 +30,7 @@ class Navigator:
 
     def __init__(self, setup: ImuSetup) -> None:
         self.done_ns = START_NS
-        self._pilot = Pilot(setup, CELL_NS, LAG_NS)
+        self._pilot = Pilot(setup, SMOOTHING)
         self._first_fix_ns = END_NS
         self._last_fix_ns = START_NS
         self._clock_s = 0.0

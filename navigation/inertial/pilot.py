@@ -45,20 +45,26 @@ class Leg:
     heading_known: bool = False
 
 
+@dataclass(frozen=True)
+class Smoothing:
+    """Nodes are smoothed in cells on a fixed grid, each with `lag_ns` of later data."""
+
+    cell_ns: int
+    lag_ns: int
+    # If so, every node is smoothed, and the lag counts from the end of any gap in GNSS at the cell's end.
+    # If not, only cells with an epoch whose displacement GNSS has not measured.
+    whole: bool
+
+
 class Pilot:
-    """Nodes are smoothed in cells on a fixed grid, each with `lag_ns` of later data.
-
-    With `spans_gaps`, the lag counts from the end of any gap in GNSS at the cell's end.
-    """
-
-    def __init__(self, setup: ImuSetup, cell_ns: int, lag_ns: int, *, spans_gaps: bool = False) -> None:
+    def __init__(self, setup: ImuSetup, smoothing: Smoothing) -> None:
         self.noise = noise_of(setup)
         self.log, self.given = ImuLog(self.noise), Nodes.empty()
         self._model = model_of(self.noise, setup.lever_arm_b_m)
         self.calibration = Calibration(setup, self.log, self._model)
         self.cursor_ns = START_NS  # all nodes before it are done
         self.unserved_s = 0.0  # how much GNSS data has had no samples beside it
-        self._cell_ns, self._lag_ns, self._spans_gaps = cell_ns, lag_ns, spans_gaps
+        self._smoothing = smoothing
         self._state: State | None = None
         self._heading_known = False
         self._starting_offset_s = setup.time_offset_s or 0.0
@@ -118,7 +124,8 @@ class Pilot:
         """None if it must wait for more input."""
         start_ns = self.cursor_ns
         if self._state is not None and self._heading_known and self.calibration.settled:
-            stop_ns = min(ready_ns - self._lag_ns, start_ns + LONGEST_LEG_NS) // self._cell_ns * self._cell_ns
+            stop_ns = min(ready_ns - self._smoothing.lag_ns, start_ns + LONGEST_LEG_NS)
+            stop_ns -= stop_ns % self._smoothing.cell_ns
             due = stop_ns > start_ns and self._horizon_ns(stop_ns) <= ready_ns
             return self._fly(self._state, stop_ns, warn, tracer) if due else None
         stop_ns = (start_ns + STRIDE_NS) // SECOND_NS * SECOND_NS
@@ -181,13 +188,16 @@ class Pilot:
         else:
             self.cursor_ns = int(nodes.time_ns[run.passed])
             self._halt(state, limits, warn)
-        first = 0
-        for cell in range(start_ns // self._cell_ns, -(-stop_ns // self._cell_ns)):
-            end_ns = min((cell + 1) * self._cell_ns, stop_ns)
-            last, end = nodes.time_ns.searchsorted((end_ns, self._horizon_ns(end_ns))).tolist()
-            run.smooth(first, last + 1, end)  # one more, for output between the nodes
-            first = last
+        self._smooth(run, stop_ns)
         return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known)
+
+    def _smooth(self, run: Run, stop_ns: int) -> None:
+        time_ns, cell_ns, whole = run.nodes.time_ns, self._smoothing.cell_ns, self._smoothing.whole
+        wanted = whole | (run.nodes.is_epoch & ~run.tape.updated[:, s.BY_DISPLACEMENT])
+        for cell in np.unique(time_ns[wanted & (time_ns < stop_ns)] // cell_ns).tolist():
+            end_ns = min((cell + 1) * cell_ns, stop_ns)
+            first, last, end = time_ns.searchsorted((cell * cell_ns, end_ns, self._horizon_ns(end_ns))).tolist()
+            run.smooth(first, last + whole, end)  # Output between the nodes needs the next cell's first.
 
     def _halt(self, state: State, limits: Limits, warn: Warn) -> None:
         """Finds out why the filter stopped short, and keeps what can be kept."""
@@ -211,8 +221,8 @@ class Pilot:
         self._state = None
 
     def _horizon_ns(self, stop_ns: int) -> int:
-        if self._spans_gaps:
+        if self._smoothing.whole:
             later = self.given.between(stop_ns, stop_ns + int(LONGEST_COAST_S * 1e9))
             placed = np.isfinite(later.position_e_m[:, 0])
             stop_ns = int(later.time_ns[placed.argmax()]) if placed.any() else stop_ns
-        return stop_ns + self._lag_ns
+        return stop_ns + self._smoothing.lag_ns

@@ -8,11 +8,16 @@ from slipmend.schemas.table import Array
 _SKEW = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
 
+def skew(vector: Array) -> Array:
+    """The matrix that takes the cross product with `vector`."""
+    return np.asarray(vector @ _SKEW).reshape(*vector.shape, 3)
+
+
 def rotation(angle_rad: Array) -> Array:
     """The matrix that turns about a vector by its length."""
     size = np.sqrt(np.square(angle_rad).sum(-1))[..., None, None] + 1e-30
-    skew = (angle_rad @ _SKEW).reshape(*angle_rad.shape, 3) / size
-    return np.asarray(np.eye(3) + np.sin(size) * skew + (1 - np.cos(size)) * (skew @ skew))
+    axis = skew(angle_rad) / size
+    return np.asarray(np.eye(3) + np.sin(size) * axis + (1 - np.cos(size)) * (axis @ axis))
 
 
 def angle_of(mat: Array) -> Array:

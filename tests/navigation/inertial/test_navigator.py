@@ -92,7 +92,8 @@ def test_good_data_raises_no_alarm_and_is_aligned_from_its_first_seconds(name):
 def test_dp_is_honest_for_each_grade(grade):
     drive = simulated_drive(600, grade, seed=3, lever_arm_b_m=(1.0, 0.5, -1.5))
     for errors in drive.gap_errors(10, (60, 70)):
-        assert 0.5 < rms_in_sigmas(*errors) < 1.4
+        # With the best IMU, DP is mostly the antenna's jitter, which the simulated truth lacks.
+        assert (0.3 if grade == "navigation" else 0.5) < rms_in_sigmas(*errors) < 1.4
 
 
 def test_dp_stays_honest_when_the_grade_is_declared_too_good():
