@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.gnss import troposphere
+from slipmend.navigation.gnss.phase_centres import CLOCK_BANDS
 from slipmend.navigation.gnss.positioning import kernels, states
 from slipmend.navigation.gnss.positioning.information import Estimate
 from slipmend.navigation.gnss.positioning.kernels import Design
 from slipmend.navigation.gnss.positioning.states import ABSENT, Drift, Layout, drift_number
 from slipmend.navigation.gnss.positioning.tracks import CODES, ORBIT_HEIGHT_M, PHASES, SLOTS, TrackRows, Tracks
-from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, system_of
+from slipmend.navigation.gnss.precise_clocks import SAMPLE_SIGMA_M
+from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, band_of, system_of
 from slipmend.schemas.table import Array
 
 L1_WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 1575.42e6
@@ -27,17 +29,20 @@ PHASE_FLOOR_M, PHASE_SLOPE_M = 0.0015, 0.0010
 CODE_FLOOR_M, CODE_SLOPE_M = 0.15, 0.15
 UNCALIBRATED_M = 0.004  # the pattern of an antenna that no ANTEX file describes, on each band
 GLONASS_CODE_M = 1.5  # Each channel has its own delay in each receiver.
-CODE_BIAS_M = 0.4  # a satellite's, between the signal used and the one that its clock refers to
+CODE_BIAS_M, OTHER_BAND_BIAS_M = 0.4, 2.0  # a satellite's, on the bands that its clock refers to and on the others
 TURBULENCE_M = 0.0015  # × the wet mapping; what no zenith delay or gradient describes
 TURBULENCE_LENGTH_M = 10e3  # Sites much closer than this share it.
 IONOSPHERE_RIPPLE = 0.1  # the share of the ionosphere's sigma that its drifting state cannot follow
 PRECISE_RANGE_M = 0.03  # what a precise orbit and clock leave in a range, beside the orbit's own sigma
+PRECISE_RIPPLE_M = 0.015
 BROADCAST_CLOCK_M = 0.4  # A clock with a larger sigma is a forecast, whose error changes slowly...
-BROADCAST_RIPPLE = 0.04  # ...but for this share of it.
+BROADCAST_RIPPLE = 0.02  # ...but for this share of it.
 ORBIT_STATE_M, ORBIT_RIPPLE = 0.003, 0.15  # An orbit's error between two sites gets a state from this size on.
+ALONG_TRACK = 1.8  # A broadcast orbit is this much worse across the line of sight, which is what a baseline sees.
 NO_CLOCK_M = 30.0
 YAW_M = 0.15  # wind-up and antenna offset of a satellite whose attitude is in doubt
 STATELESS_SLOPE_M_M = 1e-5  # With no state, the ionosphere's difference is all but free.
+PATCHY_SHARE = 0.1
 NEAR_M = 100e3  # Up to here the ionosphere's difference is small enough to be worth a state.
 
 # Errors last. An epoch counts as (time since the last key epoch) / (this span) of an independent observation.
@@ -90,7 +95,10 @@ def drifts_needed(tracks: Tracks, references_e_m: Array, slope_m_m: float) -> di
 
     observed = np.isfinite(rows.residual_m[:, :, PHASES]) | np.isfinite(rows.residual_m[:, :, CODES])
     one_band = 2 * np.count_nonzero(observed[:, :, 1], axis=0) < np.count_nonzero(observed[:, :, 0], axis=0)
-    if one_band[0]:
+    # Alone, a vehicle that often loses one band has too few satellites with both to hold its track together.
+    phases = np.isfinite(rows.residual_m[:, 0, PHASES])
+    is_patchy = np.count_nonzero(phases[:, 0] != phases[:, 1]) > PATCHY_SHARE * len(rows)
+    if one_band[0] or (is_patchy and not observed[:, 1:].any()):
         add(drift_number(states.VERTICAL_IONOSPHERE), states.VERTICAL_IONOSPHERE_M, states.VERTICAL_IONOSPHERE_S)
         add(drift_number(states.SLANT_IONOSPHERE, 0, satellites), states.SLANT_IONOSPHERE_M, states.SLANT_IONOSPHERE_S)
     distance_m = _distances_m(tracks, references_e_m)
@@ -98,7 +106,7 @@ def drifts_needed(tracks: Tracks, references_e_m: Array, slope_m_m: float) -> di
         seen = np.bincount(rows.satellite, observed[:, site, 0])[satellites] > 0
         if distance_m[:, site].min() < NEAR_M or one_band[site] or one_band[0]:
             add(drift_number(states.IONOSPHERE_SLOPE, site, satellites[seen]), slope_m_m, states.IONOSPHERE_SLOPE_S)
-        slopes = rows.orbit_sigma_m[first].astype(float) / ORBIT_HEIGHT_M
+        slopes = rows.orbit_sigma_m[first] * np.where(_is_forecast(rows)[first], ALONG_TRACK, 1.0) / ORBIT_HEIGHT_M
         for index in np.flatnonzero(seen & (slopes * distance_m[:, site].max() > ORBIT_STATE_M)):
             add(drift_number(states.ORBIT_SLOPE, site, satellites[index]), slopes[index], states.ORBIT_SLOPE_S)
     return drifts
@@ -133,7 +141,8 @@ class Equations:
         residual_m[column[:, 0, 3] == ABSENT] = np.nan  # a satellite that has risen since the last key epoch
         squared = np.nan_to_num(rows.wavelength_m.astype(float) / L1_WAVELENGTH_M) ** 2
         bias_m2 = np.zeros((count, SLOTS))
-        bias_m2[:, CODES] = CODE_BIAS_M**2
+        band, (first, second) = band_of(rows.signal[:, 0, CODES]), np.array(CLOCK_BANDS).T[:, system, None]
+        bias_m2[:, CODES] = np.where((band == first) | (band == second), CODE_BIAS_M**2, OTHER_BAND_BIAS_M**2)
         self._glonass_m2 = (GLONASS_CODE_M**2 * (system == GLONASS))[:, None, None]
         self._antenna_m2 = (UNCALIBRATED_M**2 * ~rows.calibrated)[:, :, None]
         self._noise_m2 = _noise_m2(sine, rows.weakness, scale)
@@ -250,7 +259,9 @@ def _shared_m2(
     apart_m = np.where(column[:, :, -1] == ABSENT, STATELESS_SLOPE_M_M, IONOSPHERE_RIPPLE * slope_m_m) * distance_m
     shared_m2[:, :-1, 1] = (apart_m * obliquity) ** 2
 
-    clock_m = np.where(_is_forecast(rows), BROADCAST_RIPPLE * rows.clock_sigma_m, rows.clock_sigma_m)
+    # A precise sample's own error changes slowly, and the satellite's state holds it.
+    between_m = np.sqrt(np.maximum(rows.clock_sigma_m**2 - SAMPLE_SIGMA_M**2, 0) + PRECISE_RIPPLE_M**2)
+    clock_m = np.where(_is_forecast(rows), BROADCAST_RIPPLE * rows.clock_sigma_m, between_m)
     shared_m2[:, -1, 0] = np.minimum(clock_m, NO_CLOCK_M) ** 2 + yaw_m2
     has_state = column[:, 0, -2] != ABSENT
     zenith_m = np.where(has_state, IONOSPHERE_RIPPLE**2 * states.SLANT_IONOSPHERE_M, states.VERTICAL_IONOSPHERE_M)

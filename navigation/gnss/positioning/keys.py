@@ -17,6 +17,7 @@ from slipmend.schemas.time import SECOND_NS, START_NS
 # Key epochs are this far apart, closer while the arcs are young. Each divides a minute, to meet the references' epochs.
 SPACINGS_NS = SECOND_NS * np.array([1, 2, 5, 10, 30, 60])
 SPACING_PER_AGE = 0.15
+YOUNG_NS = 10 * SECOND_NS  # Every arc that lasts this long meets a key epoch.
 NEW_SHARE = 0.15  # An epoch at which more of the phases begin an arc is a key epoch too.
 TAG_SLACK_NS = 10_000_000  # A tag of .998 belongs to the next second.
 
@@ -45,6 +46,8 @@ class Keys:
         logarithms = np.log1p((time_ns - own.first_ns) / SECOND_NS) * (own.arc != NO_ARC)
         age_ns = SECOND_NS * np.exp(total(logarithms) / np.maximum(phases, 1))
         spacing_ns = SPACINGS_NS[np.maximum(np.searchsorted(SPACINGS_NS, SPACING_PER_AGE * age_ns) - 1, 0)]
+        young = sum(total((site.arc != NO_ARC) & (time_ns - site.first_ns < YOUNG_NS)) for site in sites)
+        spacing_ns = np.where(young, np.minimum(spacing_ns, YOUNG_NS), spacing_ns)
         before_ns = np.append(self._last_ns, epoch_ns[:-1])
         is_key = (epoch_ns + TAG_SLACK_NS) // spacing_ns != (before_ns + TAG_SLACK_NS) // spacing_ns
         is_key |= (new_arcs > self._new_share * phases) | (total(is_new[0] & (own.arc & RELAXED != 0)) > 0)

@@ -14,6 +14,7 @@ from slipmend.navigation.gnss.positioning.keys import batches
 from slipmend.navigation.gnss.positioning.smoother import smooth
 from slipmend.navigation.gnss.positioning.solution import LEAST_SATELLITES, locate
 from slipmend.navigation.gnss.positioning.states import Layout
+from slipmend.navigation.gnss.positioning.steadying import steadied
 from slipmend.navigation.gnss.positioning.tracks import Tracks
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.faults import Notice, Warn
@@ -85,7 +86,9 @@ class Positioner:
         parts = []
         for update, fixed in smooth(updates, self._filter.normal) if updates else ():
             parts.append(
-                locate(all_batches.pop(), update.prior.layout, fixed, self._feed.references_e_m, update.scales)
+                locate(
+                    steadied(all_batches.pop()), update.prior.layout, fixed, self._feed.references_e_m, update.scales
+                )
             )
         return parts[::-1]
 
