@@ -24,6 +24,7 @@ async function show(index) {
 
 function showAddressed() {
   show(Math.max(anchors.indexOf(location.hash), 0));
+  rows[shown].scrollIntoView({ block: "nearest" });
 }
 
 rows.forEach((row, index) => {

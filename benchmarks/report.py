@@ -1,0 +1,52 @@
+"""The size and the cost of report.html, for a job's first vehicle alone and for 1,000 copies of it.
+
+python benchmarks/report.py JOB
+"""
+
+import sys
+import tempfile
+import time
+from typing import Any
+
+import apache_beam as beam
+
+from slipmend.formats.report.page import report_html
+from slipmend.formats.report.view import vehicle_view
+from slipmend.pipelines import api, runner
+from slipmend.pipelines.job_file import load_job
+from slipmend.pipelines.mailbox import mailbox
+from slipmend.pipelines.plan import make_plan
+from slipmend.schemas.elements import Drive
+from slipmend.transforms.mend import Mend
+from slipmend.transforms.read import Read
+
+
+def first_drive(job: str) -> Drive:
+    plan = make_plan(load_job(job, {}))
+    drives: list[Drive] = []
+    with mailbox(drives.append) as deliver:
+
+        def build(pipeline: Any) -> None:
+            blocks = pipeline | beam.Create(plan.sources) | Read(plan.context.settings)
+            (blocks | Mend(plan.context, plan.references))[0] | beam.Map(deliver)
+
+        runner.execute(build, runner.beam_options([]))
+    return min(drives, key=lambda drive: drive.vehicle.id)
+
+
+def main(job: str) -> None:
+    drive = first_drive(job)
+    with tempfile.TemporaryDirectory() as out:
+        summary = api.run(job, out, outputs=["trajectory"])
+    assert summary
+    for size in (1, 1000):
+        names, started_s = [f"van{number}" for number in range(size)], time.process_time()
+        view, viewed_s = vehicle_view(drive, size), time.process_time()
+        fleet = summary | {"vehicles": dict.fromkeys(names, summary["vehicles"][drive.vehicle.id])}
+        page = report_html(fleet, dict.fromkeys(names, view))
+        costs = f"{viewed_s - started_s:.3f} s for each vehicle, {time.process_time() - viewed_s:.2f} s for the page"
+        print(f"{size:5} vehicles: {len(page) / 1e3:6,.0f} kB; CPU {costs}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
