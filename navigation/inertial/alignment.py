@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.filtering import Run
-from slipmend.navigation.inertial.forward import MOST_MISFITS
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.passes import states as s
+from slipmend.navigation.inertial.passes.forward import MOST_MISFITS
+from slipmend.navigation.inertial.passes.states import Limits, Model, Samples, State
 from slipmend.navigation.inertial.rotations import angle_about_rad, frame_along, rotation, skew
-from slipmend.navigation.inertial.states import Limits, Model, Samples, State
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S, enu_axes
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS

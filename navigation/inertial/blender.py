@@ -7,11 +7,11 @@ import numpy as np
 
 from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.filtering import Run
-from slipmend.navigation.inertial.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
+from slipmend.navigation.inertial.passes.states import JITTER
 from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
 from slipmend.navigation.inertial.rotations import angle_of, roll_pitch_heading_rad, rotation
-from slipmend.navigation.inertial.states import JITTER
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
 from slipmend.schemas.imu import Imu, ImuSetup

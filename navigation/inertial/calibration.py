@@ -6,15 +6,15 @@ from enum import Enum, auto
 import numpy as np
 
 from slipmend.navigation.inertial import alignment, misreadings
-from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.filtering import Run, model_of
-from slipmend.navigation.inertial.forward import MOST_MISFITS
 from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2
 from slipmend.navigation.inertial.imu_log import ImuLog
 from slipmend.navigation.inertial.matching import Manoeuvres, Motion, manoeuvres_of
 from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.passes import states as s
+from slipmend.navigation.inertial.passes.forward import MOST_MISFITS
+from slipmend.navigation.inertial.passes.states import Model, Samples, State
 from slipmend.navigation.inertial.rotations import angle_about_rad
-from slipmend.navigation.inertial.states import Model, Samples, State
 from slipmend.schemas.faults import InputError, Warn
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.imu import ImuSetup

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from slipmend.navigation.inertial import states as s
-from slipmend.navigation.inertial.backward import run_backward
-from slipmend.navigation.inertial.forward import run_forward
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.passes import backward, forward
+from slipmend.navigation.inertial.passes import states as s
+from slipmend.navigation.inertial.passes.states import Aids, Limits, Model, Samples, State, Tape, Trace
 from slipmend.navigation.inertial.rotations import rotation
-from slipmend.navigation.inertial.states import Aids, Limits, Model, Samples, State, Tape, Trace
 from slipmend.schemas.table import Array
 
 JITTER_M, JITTER_TIME_S = 0.004, 0.002  # phase noise, multipath and a mounting that flexes; the filter may raise it
@@ -62,7 +61,7 @@ class Run:
         if not stamps[0] <= state.stamp_ns[0] < stamps[-1]:
             return False
         traced = np.searchsorted(self.trace.true_ns, self.nodes.true_ns[self.passed - 1], "right") if self.passed else 0
-        self.passed += run_forward(
+        self.passed += forward.run_forward(
             state,
             self.model,
             self.samples,
@@ -71,15 +70,15 @@ class Run:
             Tape(*(part[rows] for part in self.tape)),
             Trace(*(part[traced:] for part in self.trace)),
             limits,
-            np.zeros((5, s.COUPLED, s.STATES)),
+            np.zeros(forward.SCRATCH_SHAPE),
         )
         self.dp[rows] = self.tape.dp[rows, 1]
         return self.passed == end
 
     def smooth(self, first: int, last: int, end: int) -> None:
         """Corrects the nodes from `first` up to `last` by the updates before node `end`."""
-        scratch = np.zeros((2, s.STATES + 1, s.STATES))
-        run_backward(self.tape, first, last, min(end, self.passed), self.correction, self.dp, scratch)
+        scratch = np.zeros(backward.SCRATCH_SHAPE)
+        backward.run_backward(self.tape, first, last, min(end, self.passed), self.correction, self.dp, scratch)
 
     def smoothed_mat_eb(self, rows: slice | Array | int) -> Array:
         return np.asarray(rotation(self.correction[rows, 6:]) @ self.tape.mat_eb[rows])

@@ -6,7 +6,7 @@ import numpy as np
 
 from slipmend.navigation.inertial.conditioning import condition, usual_interval_ns
 from slipmend.navigation.inertial.grades import Noise
-from slipmend.navigation.inertial.states import Samples
+from slipmend.navigation.inertial.passes.states import Samples
 from slipmend.schemas.faults import Notice, Warn, ignore
 from slipmend.schemas.imu import Imu
 from slipmend.schemas.table import Array

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.passes.states import Samples
 from slipmend.navigation.inertial.rotations import frame_along, rotation
-from slipmend.navigation.inertial.states import Samples
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from slipmend.navigation.inertial import misreadings
-from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.imu_log import MARGIN_NS
 from slipmend.navigation.inertial.nodes import Nodes, fix_nodes, merged, position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
 from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad
 from slipmend.schemas.faults import Notice, Warn

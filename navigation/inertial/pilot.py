@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.inertial import alignment
-from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.calibration import FAR_NS, Calibration, Verdict
 from slipmend.navigation.inertial.conditioning import dropout_notice
 from slipmend.navigation.inertial.filtering import Run, model_of
-from slipmend.navigation.inertial.forward import LONGEST_COAST_S, MOST_MISFITS
 from slipmend.navigation.inertial.grades import noise_of
 from slipmend.navigation.inertial.imu_log import MARGIN_NS, ImuLog
 from slipmend.navigation.inertial.misreadings import MISMATCH
 from slipmend.navigation.inertial.nodes import Nodes, merged, schedule
-from slipmend.navigation.inertial.states import Limits, State
+from slipmend.navigation.inertial.passes import states as s
+from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S, MOST_MISFITS
+from slipmend.navigation.inertial.passes.states import Limits, State
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.imu import Imu, ImuSetup
 from slipmend.schemas.table import Array

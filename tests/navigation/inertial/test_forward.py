@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from slipmend.navigation.inertial import alignment
-from slipmend.navigation.inertial import states as s
 from slipmend.navigation.inertial.filtering import Run, model_of
 from slipmend.navigation.inertial.grades import GRADES
 from slipmend.navigation.inertial.nodes import Nodes
+from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad, rotation
 from slipmend.navigation.simulation import motion
 from slipmend.schemas.geodesy import enu_axes, from_geodetic
