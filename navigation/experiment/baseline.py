@@ -22,7 +22,6 @@ from slipmend.schemas.faults import InputError, Warn
 from slipmend.schemas.positions import CODE, Positions, Trajectory
 from slipmend.schemas.screening import NO_DOUBT, Screened
 from slipmend.schemas.signals import system_of
-from slipmend.schemas.table import Array
 
 CUTOFF_DEG = 15.0  # the paper's
 ROUGHEST_M = 1.0  # A position with a larger 3-D sigma would drown the errors that are to be studied.
@@ -58,7 +57,7 @@ def baseline_of(subject: Subject, sky: Sky, warn: Warn) -> Baseline:
         course = Course(track.time_ns, np.diff(track.position_e_m, axis=0, prepend=np.nan))
     if len(course.epochs_ns) < 2:
         raise InputError("its files hold fewer than two GNSS epochs. Check them with `slipmend inspect`.")
-    clean = _clean(Sound.concat(sound), Sound.concat(eligible), course.epochs_ns)
+    clean = _clean(Sound.concat(sound), Sound.concat(eligible), course)
     is_rough = (track.solution == CODE) | (np.trace(track.covariance_e_m2, axis1=1, axis2=2) > ROUGHEST_M**2)
     track = track[~is_rough & np.isfinite(track.position_e_m.sum(1))]
     return Baseline(course, scored, clean, Positions.of(track.time_ns, position_e_m=track.position_e_m))
@@ -77,5 +76,6 @@ def _eligible(screened: Screened, scored: Scored, cutoff_rad: float) -> Sound:
     return Sound.of(ranges.time_ns[kept], satellite=ranges.satellite[kept])
 
 
-def _clean(sound: Sound, eligible: Sound, epochs_ns: Array) -> CleanArcs:
-    return clean_arcs(sound[np.isin(keys(sound, epochs_ns), keys(eligible, epochs_ns))], epochs_ns)
+def _clean(sound: Sound, eligible: Sound, course: Course) -> CleanArcs:
+    kept = np.isin(keys(sound, course.epochs_ns), keys(eligible, course.epochs_ns))
+    return clean_arcs(sound[kept], course.epochs_ns, course.interval_ns)

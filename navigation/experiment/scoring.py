@@ -39,7 +39,7 @@ def planted_ns(clean: CleanArcs, scored: Scored, gaps: Array, reported: Slips) -
     """The time of each repair of a clean signal at which no slip was put in."""
     rows = reported[(reported.status == REPAIRED) & (reported.cycles != 0) & ~np.isin(reported.time_ns, gaps[:, 1])]
     for time_ns, satellite, signal in zip(rows.time_ns.tolist(), rows.satellite, rows.signal, strict=True):
-        if signal in scored.get(system_of(satellite), ()) and satellite in clean.through(time_ns, time_ns):
+        if signal in scored.get(system_of(satellite), ()) and satellite in clean.into(time_ns):
             yield time_ns
 
 

@@ -8,7 +8,7 @@ from slipmend.navigation.inertial.navigator import Navigator
 from slipmend.navigation.slips.repairer import Repairer
 from slipmend.navigation.slips.screener import Screener
 from slipmend.schemas.elements import Records
-from slipmend.schemas.faults import Warn
+from slipmend.schemas.faults import InputError, Warn
 from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.job import Vehicle
 from slipmend.schemas.parcel import Parcel
@@ -31,6 +31,7 @@ class Subject:
     settings: Settings
     pieces: tuple[tuple[Parcel[Records], int], ...]  # in order, each with the time up to which it is whole
     stations: dict[str, Station]  # nearest first
+    imu_file: str  # for the INS's errors to name
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,10 @@ def steps(
             screened = screener.step(records.observations, sky, until_ns, warn)
             until_ns = screener.done_ns
         if navigator:
-            inertial = navigator.step(records.imu, screened.fixes, records.positions, until_ns, warn)
+            try:
+                inertial = navigator.step(records.imu, screened.fixes, records.positions, until_ns, warn)
+            except InputError as error:
+                raise InputError(f"{subject.imu_file}: {error}") from error
             until_ns = navigator.done_ns
         slips, repaired, done_ns = {}, Repaired.empty(), until_ns
         for method, repairer in repairers.items():

@@ -17,6 +17,7 @@ from slipmend.schemas.table import Array, Table, column
 
 GEOMETRY_FREE_JUMP_M = 0.04  # between epochs; a slip of one cycle on L1 and L2 alike makes 0.054 m
 MARGIN_NS = 2_000_000_000  # a satellite must be clean for this long on either side of a gap too
+GAP_INTERVALS = 1.5  # a step this much longer than the usual one has lost an epoch
 NEARLY_AS_OFTEN = 0.9  # of two signals seen about as often, the lower band is the usual one
 LEAST_SEPARATION_HZ = 40e6  # closer bands, such as E5a and E5b, are next to one frequency
 
@@ -42,6 +43,11 @@ class CleanArcs:
         """The satellites that are clean from one time to the other, margins included."""
         first, end = np.searchsorted(self.epochs_ns, (before_ns - MARGIN_NS, after_ns + MARGIN_NS + 1))
         return self.satellite[(self.first_epoch <= first) & (self.last_epoch >= end - 1)]
+
+    def into(self, time_ns: int) -> Array:
+        """The same, from the previous epoch to this one."""
+        previous_ns = self.epochs_ns[max(int(np.searchsorted(self.epochs_ns, time_ns)) - 1, 0)]
+        return self.through(min(previous_ns + MARGIN_NS, time_ns), time_ns)
 
 
 def scored_signals(pieces: Iterable[Signals]) -> Scored:
@@ -77,12 +83,14 @@ def sound_rows(rows: Signals, scored: Scored, sky: Sky) -> Sound:
     return Sound.of(first.time_ns, satellite=first.satellite, geometry_free_m=SPEED_OF_LIGHT_M_S * (first_s - second_s))
 
 
-def clean_arcs(sound: Sound, epochs_ns: Array) -> CleanArcs:
+def clean_arcs(sound: Sound, epochs_ns: Array, interval_ns: int) -> CleanArcs:
+    """An arc also ends at a gap of the file's own, which may hide any slip."""
     rows = sound[np.argsort(sound.satellite, kind="stable")]
     epoch = np.searchsorted(epochs_ns, rows.time_ns)
     begins = np.ones(len(rows), bool)
     is_smooth = np.abs(np.diff(rows.geometry_free_m)) <= GEOMETRY_FREE_JUMP_M
-    begins[1:] = (np.diff(rows.satellite) != 0) | (np.diff(epoch) != 1) | ~is_smooth
+    is_next = (np.diff(epoch) == 1) & (np.diff(rows.time_ns) < GAP_INTERVALS * interval_ns)
+    begins[1:] = (np.diff(rows.satellite) != 0) | ~is_next | ~is_smooth
     return CleanArcs(epochs_ns, rows.satellite[begins], epoch[begins], epoch[np.roll(begins, -1)])
 
 

@@ -70,7 +70,7 @@ def try_gaps(subject: Subject, baseline: Baseline, gap_s: float, run: int, sky: 
     gaps = gaps_of(course.epochs_ns, gap_s, run)
     if not len(gaps):
         return tally
-    saboteur = Saboteur(gaps, seed=run)
+    saboteur = Saboteur(gaps, seed=run, has_phases=subject.vehicle.has_observations)
     reported, crossings = [], []
     for step in steps(subject, saboteur.alter, methods, sky, ignore):
         reported.append(step.slips)
@@ -97,16 +97,18 @@ def outside(positions: Positions, gaps: Array) -> Positions:
 class Saboteur:
     """Damages the pieces in turn, and remembers what it did."""
 
-    def __init__(self, gaps: Array, seed: int) -> None:
+    def __init__(self, gaps: Array, seed: int, has_phases: bool = True) -> None:
         self.added: list[Slips] = []
         self._gaps, self._seed, self._so_far = gaps, seed, Slips.empty()
+        # As in the paper, the position at a gap's end must not reach the INS before the slips have been judged.
+        self._position_gaps = gaps + [0, 2 * TAG_SLACK_NS * has_phases]
 
     def alter(self, records: Records) -> Records:
         self.added.append(draw_slips(records.observations, self._gaps, seed=self._seed))
         slips = Slips.concat([self._so_far, self.added[-1]])
         self._so_far = _summed(slips)
         observations = damage(records.observations, self._gaps, slips)
-        return replace(records, observations=observations, positions=outside(records.positions, self._gaps))
+        return replace(records, observations=observations, positions=outside(records.positions, self._position_gaps))
 
 
 def _summed(slips: Slips) -> Slips:

@@ -99,7 +99,9 @@ def _subject(sources: Sequence[Source], stations: StationParts, context: Context
     backlog = Backlog()
     pieces = tuple((pack(rows), until_ns) for rows, until_ns in backlog.release(blocks, END_NS, settings.block_ns))
     span_ns = min((block.first_ns for block in blocks if block.records), default=END_NS), backlog.newest_ns
-    return Subject(vehicle, settings, pieces, {name: _station(stations[name], span_ns) for name in vehicle.references})
+    references = {name: _station(stations[name], span_ns) for name in vehicle.references}
+    imu_file = min((source.url for source in sources if source.kind == "imu"), default="")
+    return Subject(vehicle, settings, pieces, references, imu_file)
 
 
 def _station(parts: Sequence[StationLeg | StationSite], span_ns: tuple[int, int]) -> Station:

@@ -9,7 +9,7 @@ import pytest
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations
 from slipmend.navigation.experiment.scoring import planted_ns, score_gap
-from slipmend.navigation.experiment.tracking import clean_arcs, scored_signals, sound_rows
+from slipmend.navigation.experiment.tracking import Sound, clean_arcs, scored_signals, sound_rows
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.observations import Signals
 from slipmend.schemas.products import Products
@@ -83,6 +83,17 @@ def test_the_scored_signals_are_the_commonest_on_two_bands():
     assert named == {"G": ["L1C", "L2W"], "C": ["L1P"]}
 
 
+@pytest.mark.parametrize("interval_s", [1, 30])
+def test_a_slip_of_the_files_own_is_neither_a_trial_nor_planted(interval_s):
+    """A jump at epoch 20, and a hole before epoch 40 that shows none, as a slip of (9, 7) would not."""
+    epochs = np.delete(np.arange(60), range(35, 40))
+    epochs_ns, step_ns = epochs * interval_s * 10**9, interval_s * 10**9
+    clean = clean_arcs(Sound.of(epochs_ns, satellite=1, geometry_free_m=0.1 * (epochs >= 20)), epochs_ns, step_ns)
+    repairs = slips_of({(epoch * interval_s * 1000, "G01", "L1C"): 1 for epoch in (10, 20, 40)})
+    assert list(planted_ns(clean, {0: (L1, L2)}, np.zeros((0, 2)), repairs)) == [10 * step_ns]
+    assert [len(clean.through(epoch * step_ns, (epoch + 10) * step_ns)) for epoch in (5, 15, 32, 45)] == [1, 0, 0, 1]
+
+
 def test_the_counts_are_the_scoring_scripts():
     """On the walk, which has flags, holes and slips of its own, with answers that are right, wrong and declined."""
     script, folder, rng = tool("gap_trial"), shared("walk"), random.Random(1)
@@ -97,7 +108,7 @@ def test_the_counts_are_the_scoring_scripts():
     scored = {SYSTEMS.index(system): tuple(map(signal_code, names)) for system, names in spec["signals"].items()}
     sound = sound_rows(observations.signals, scored, Sky(Products()))
     listed = np.isin([*map(satellite_name, sound.satellite.tolist())], spec["satellites"])
-    clean, gaps_ns = clean_arcs(sound[listed], observations.epochs.time_ns), np.array(gaps) * 10**6
+    clean, gaps_ns = clean_arcs(sound[listed], observations.epochs.time_ns, 250 * 10**6), np.array(gaps) * 10**6
     counts = [
         score_gap(clean.through(before, after), scored, *(slips_of(s).between(after, after + 1) for s in (true, said)))
         for before, after in gaps_ns

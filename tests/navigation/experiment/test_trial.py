@@ -15,6 +15,13 @@ def test_the_second_run_has_its_gaps_where_the_first_had_signal():
     assert (first.tolist(), second.tolist()) == ([[100, 110], [120, 130]], [[110, 120], [130, 140]])
 
 
+@pytest.mark.parametrize(("has_phases", "kept_s"), [(True, [0, 1, 2, 6, 7]), (False, [0, 1, 2, 5, 6, 7])])
+def test_the_position_at_a_gaps_end_is_withheld_if_slips_are_to_be_judged_there(has_phases, kept_s):
+    saboteur = Saboteur(np.array([[2, 5]]) * SECOND_NS, seed=0, has_phases=has_phases)
+    positions = saboteur.alter(Records(positions=Positions.of(np.arange(8) * SECOND_NS))).positions
+    assert (positions.time_ns // SECOND_NS).tolist() == kept_s
+
+
 def test_slips_last_from_piece_to_piece():
     time_ns = np.arange(200) * SECOND_NS
     signals = Signals.of(time_ns.repeat(2), satellite=[1, 2] * 200, phase_cycles=0)
