@@ -49,7 +49,8 @@ class Filter:
 
         seen_ns = states.still_open(self._seen_ns, first_ns - KEY_SLACK_NS)
         old_drifts: dict[int, Drift] = {}
-        old_constants, carried, elimination, start_ns, travel_m = [], self.normal, None, first_ns, 0.0
+        old_constants: list[int] = []
+        carried, elimination, start_ns, travel_m = self.normal, None, first_ns, 0.0
         if (last := self._last) is not None:
             start_ns, travel_m = last.layout.end_ns, float(np.linalg.norm(sites_e_m[0] - last.sites_e_m[0]))
             old_drifts = {n: drift for n, drift in last.drifts.items() if first_ns - drift.seen_ns <= ARC_MEMORY_NS}

@@ -74,7 +74,7 @@ def links_of(keys: Tracks, layout: Layout) -> Links:
 
 
 def fix(estimate: Estimate, links: Links) -> Fixed:
-    ready = ~links.wide_lane.any(axis=1)
+    ready: Array = ~links.wide_lane.any(axis=1)
     both = np.flatnonzero(~ready)
     wide, ready[both] = _fix_lane(estimate, links.wide_lane[both], links.group[both], WIDE_LANE_FLOOR_CYCLES)
     estimate = wide.condition(estimate)

@@ -42,7 +42,7 @@ class Tracker:
     def track(self, repaired: Repaired, references: list[Repaired], sky: Sky, warn: Warn) -> Tracks | None:
         """None if no epoch has a code position. The references must cover the reach around these epochs."""
         rounded_ns = self._arcs[0].last_rounded_ns(repaired.phases)
-        located = with_clocks(repaired, np.isfinite(repaired.fixes.position_e_m).all(axis=1))
+        located = with_clocks(repaired, np.isfinite(repaired.fixes.position_e_m.sum(axis=1)))
         fixes, phases = located.fixes, located.phases
         if not len(fixes):
             return None

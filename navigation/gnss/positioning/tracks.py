@@ -33,7 +33,7 @@ def arc_number(channel: Any, serial: Any) -> Array:
     return np.asarray(serial, np.int64) << _SERIAL_SHIFT | channel
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TrackEpochs(Table):
     """The vehicle's epochs that have a code position. `time_ns` is the file's tag."""
 
@@ -47,7 +47,7 @@ class TrackEpochs(Table):
     arc_age_s: Array  # of the vehicle's typical arc
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TrackRows(Table):
     """A row for each epoch and satellite of the vehicle. References are interpolated to the vehicle's time."""
 

@@ -1,0 +1,141 @@
+"""Real stations with published coordinates, and a real car with RTKLIB's fixed solution."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from slipmend.navigation.gnss.positioning.survey import survey
+from slipmend.schemas.faults import InputError, ignore
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.phases import Repaired
+from slipmend.schemas.positions import FIXED, FLOAT
+from slipmend.schemas.signals import GLONASS, band_of, system_of
+from slipmend.schemas.time import SECOND_NS
+from support.positioning import MARKERS_E_M, SETTINGS, drive, only, stations
+
+HOUR_S = 3600
+
+
+@pytest.mark.parametrize(
+    ("names", "orbits", "most_m"),
+    [
+        (("BRST", "ZIMJ", "ROAP"), "gps", 0.026),
+        (("BRUX", "M0SE"), "gps", 0.021),
+        (("BRMU", "HNPT"), "atlantic", 0.028),
+        (("BRUX", "M0SE"), "all", 0.017),
+    ],
+)
+def test_a_thousand_kilometres(names, orbits, most_m):
+    case = stations(*names, orbits=orbits)
+    trajectory = case.solve()
+    assert len(trajectory) == 2880
+    assert case.rms_m(trajectory) < most_m
+    assert 0.5 < case.error_over_sigma(trajectory) < 2
+    assert np.mean(trajectory.solution == FIXED) > 0.9
+    assert np.median(trajectory.references) == len(names) - 1
+
+
+def test_broadcast_orbits_beside_precise_ones_change_nothing():
+    plain, mixed = (
+        stations("BRUX", "M0SE", orbits=orbits).during(0, 6 * HOUR_S).solve() for orbits in ("gps", "mixed")
+    )
+    assert np.linalg.norm(plain.position_e_m - mixed.position_e_m, axis=1).max() < 0.01
+
+
+def test_glonass_alone_gives_a_float_position():
+    case = stations("BRUX", "M0SE", orbits="all").during(0, 8 * HOUR_S)
+    case = replace(case, repaired=only(case.repaired, rows=lambda phases: system_of(phases.satellite) == GLONASS))
+    trajectory = case.solve()
+    assert np.mean(trajectory.solution == FLOAT) > 0.99
+    assert np.median(np.linalg.norm(case.errors_m(trajectory), axis=1)) < 0.05
+
+
+@pytest.mark.parametrize(("orbits", "most_m"), [("gps", 0.08), ("mixed", 0.08)])
+def test_stand_alone(orbits, most_m):
+    case, notices = stations("BRUX", orbits=orbits), []
+    trajectory = case.solve(warn=notices.append)
+    assert case.rms_m(trajectory) < most_m
+    assert 0.5 < case.error_over_sigma(trajectory) < 2
+    assert not trajectory.references.any()
+    assert [notice.kind for notice in notices] == ["stand_alone"]
+
+
+def test_a_cold_start_is_within_half_a_metre_in_five_minutes():
+    day = stations("BRUX", "M0SE")
+    starts = [day.during(start_s, start_s + 301) for start_s in range(600, 24 * HOUR_S, HOUR_S)]
+    assert np.median([day.rms_m(start.solve(smooth=False)[-1:]) for start in starts]) < 0.5
+
+
+@pytest.mark.parametrize("cycles", [(1, 1), (1, 0), (9, 7), (-4000, 12)])
+def test_a_missed_slip_is_found(cycles):
+    case = stations("BRUX", "M0SE").during(0, 6 * HOUR_S)
+    phases, at_ns = case.repaired.phases, case.at(3.2 * HOUR_S)
+    there = phases.between(at_ns, at_ns + 1)
+    satellite = there.satellite[np.nanargmin(there.code_m)]
+    slipped = (phases.satellite == satellite) & (phases.time_ns >= at_ns)
+    damaged = case.with_phases(
+        phase_cycles=phases.phase_cycles + slipped * np.where(band_of(phases.signal) == 1, *cycles)
+    )
+    assert np.abs(damaged.solve().position_e_m - case.solve().position_e_m).max() < 0.04
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_car_five_kilometres_out_is_fixed_on_the_fly(smooth):
+    case = drive("car")
+    trajectory = case.solve(smooth=smooth)
+    assert len(trajectory) == 360
+    assert (trajectory.solution[10:] == FIXED).all()
+    assert case.rms_m(trajectory[10:]) < (0.03 if smooth else 0.04)
+    assert 0.5 < case.error_over_sigma(trajectory) < 2
+
+
+def test_the_car_against_a_reference_at_thirty_seconds():
+    case = drive("car").during(0, 331)
+    sparse = only(case.references["base"], epochs=lambda time_ns: time_ns % (30 * SECOND_NS) == 0)
+    trajectory = replace(case, references={"base": sparse}).solve()
+    assert (trajectory.solution == FIXED).all()
+    assert case.rms_m(trajectory) < 0.035
+
+
+def test_the_car_with_one_frequency():
+    case = drive("car")
+    case = replace(case, repaired=only(case.repaired, rows=lambda phases: band_of(phases.signal) == 1))
+    trajectory = case.solve()
+    assert case.rms_m(trajectory) < (0.05 if (trajectory.solution == FIXED).any() else 0.4)
+    assert 0.5 < case.error_over_sigma(trajectory) < 2
+
+
+def test_the_car_with_other_second_bands_than_the_reference_would_choose():
+    case = drive("car")
+    case = replace(case, repaired=only(case.repaired, rows=lambda phases: np.isin(band_of(phases.signal), (1, 7))))
+    trajectory = case.solve()
+    assert np.mean(trajectory.solution == FIXED) > 0.95
+    assert case.rms_m(trajectory) < 0.04
+
+
+def test_too_few_satellites_in_common():
+    case, notices = drive("drive-gps"), []
+    trajectory = case.solve(warn=notices.append)
+    assert len(trajectory) == len(case.repaired.fixes)
+    assert case.errors_m(trajectory).std(axis=0).max() < 0.1  # the truth's shape is exact, and its place is not
+    assert case.rms_m(trajectory) < 2
+
+
+@pytest.mark.parametrize("references", [("M0SE", "ROAP"), ()])
+def test_survey(references):
+    case = stations("ZIMJ", *references)
+    site = survey(SETTINGS, "ZIMJ", case.repaired, case.references, case.sites, case.sky, ignore)
+    error_m = enu_axes(site.position_e_m) @ np.subtract(site.position_e_m, MARKERS_E_M["ZIMJ"])
+    assert np.linalg.norm(error_m) < 0.01
+    assert site.surveyed
+    assert (np.abs(error_m) < 3 * np.array(site.sigma_enu_m)).all()
+
+
+def test_a_short_survey_warns_and_an_empty_one_fails():
+    case, notices = stations("ZIMJ").during(0, 300), []
+    site = survey(SETTINGS, "ZIMJ", case.repaired, {}, {}, case.sky, notices.append)
+    assert [notice.kind for notice in notices] == ["poor_survey"]
+    assert np.linalg.norm(np.subtract(site.position_e_m, MARKERS_E_M["ZIMJ"])) < 3 * np.linalg.norm(site.sigma_enu_m)
+    with pytest.raises(InputError, match="ZIMJ.*position_ecef_m"):
+        survey(SETTINGS, "ZIMJ", Repaired.empty(), {}, {}, case.sky, ignore)

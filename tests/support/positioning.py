@@ -1,0 +1,187 @@
+"""Repaired records for the positioning filter: from the real jobs, and simulated."""
+
+import tomllib
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from slipmend.formats.antex import read_antennas
+from slipmend.formats.blq import read_ocean_loading
+from slipmend.formats.merge import merge_observations
+from slipmend.formats.read import read_observations, read_orbits
+from slipmend.navigation.gnss.positioning.positioner import Positioner
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.simulation.motion import standing
+from slipmend.navigation.simulation.receiver import GEODETIC, simulate_observations
+from slipmend.navigation.simulation.van import GAITHERSBURG_E_M, simulate_van
+from slipmend.navigation.simulation.world import simulate_world
+from slipmend.navigation.slips.repairer import Repairer
+from slipmend.navigation.slips.screener import Screener
+from slipmend.schemas.faults import ignore
+from slipmend.schemas.geodesy import enu_axes, from_geodetic, sigmas_enu_m, to_geodetic
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.phases import Repaired
+from slipmend.schemas.positions import Site
+from slipmend.schemas.products import Products
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.time import END_NS, SECOND_NS, from_datetime
+from support.data import shared
+
+SETTINGS = Settings()
+# The markers that ../shared/data/README.md and the job files give.
+MARKERS_E_M = {
+    "BRST": (4231162.4444, -332746.4834, 4745131.0285),
+    "BRUX": (4027881.4379, 306998.6799, 4919498.9900),
+    "M0SE": (4642432.3075, 1028629.6295, 4236854.3724),
+    "ROAP": (5105509.6247, -555200.4658, 3769790.3389),
+    "ZIMJ": (4331293.7809, 567542.3290, 4633135.8572),
+    "BRMU": (2304703.3230, -4874817.1698, 3395187.0276),
+    "HNPT": (1196626.1735, -4846358.4915, 3956723.1348),
+}
+ORBITS = {
+    "gps": ("europe", "igs18782.sp3"),
+    "all": ("europe", "gbm18781.sp3.gz", "gbm18782.sp3.gz"),
+    "broadcast": ("europe", "tlsg0050.16p.gz"),
+    "mixed": ("europe", "igs18782.sp3", "tlsg0050.16p.gz"),
+    "atlantic": ("atlantic", "esa18835.sp3.gz", "esa18836.sp3.gz"),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    repaired: Repaired
+    references: dict
+    sites: dict
+    sky: Sky
+    truth: object  # times -> true positions, NaN where unknown
+    observations: object = None  # a simulated vehicle's, before repair
+
+    def solve(self, settings=SETTINGS, warn=ignore, *, smooth=True):
+        positioner = Positioner(settings, self.name, self.sites, smooth=smooth)
+        return positioner.step(self.repaired, self.references, self.sky, END_NS, warn)
+
+    def errors_m(self, trajectory):
+        """East, north and up, at the epochs that have a truth."""
+        errors_m = (trajectory.position_e_m - self.truth(trajectory.time_ns)) @ enu_axes(trajectory.position_e_m[0]).T
+        return errors_m[np.isfinite(errors_m[:, 0])]
+
+    def rms_m(self, trajectory):
+        return float(np.sqrt(np.mean(np.sum(self.errors_m(trajectory) ** 2, axis=1))))
+
+    def error_over_sigma(self, trajectory):
+        """RMS over all epochs and the three axes."""
+        known = trajectory[np.isfinite(self.truth(trajectory.time_ns)[:, 0])]
+        ratios = self.errors_m(known) / sigmas_enu_m(known.position_e_m, known.covariance_e_m2)
+        return float(np.sqrt(np.mean(ratios**2)))
+
+    def at(self, seconds):
+        """A time so long after the first epoch."""
+        return int(self.repaired.fixes.time_ns[0]) + round(seconds * SECOND_NS)
+
+    def during(self, start_s, end_s):
+        return replace(self, repaired=self.repaired.between(self.at(start_s), self.at(end_s)))
+
+    def against(self, *names):
+        return replace(self, references={n: self.references[n] for n in names}, sites={n: self.sites[n] for n in names})
+
+    def with_phases(self, **columns):
+        return replace(self, repaired=Repaired(self.repaired.fixes, replace(self.repaired.phases, **columns)))
+
+
+def only(repaired, *, epochs=None, rows=None):
+    """Keeps the epochs whose tags `epochs` accepts, and the rows that `rows(phases)` marks."""
+    fixes, phases = repaired.fixes, repaired.phases
+    if epochs is not None:
+        fixes, phases = fixes[epochs(fixes.time_ns)], phases[epochs(phases.time_ns)]
+    return Repaired(fixes, phases if rows is None else phases[rows(phases)])
+
+
+def repair(observations, sky, site_e_m=None, settings=SETTINGS):
+    stationary = site_e_m is not None
+    screened = Screener(settings, stationary=stationary, site_e_m=site_e_m).step(observations, sky, END_NS, ignore)
+    return Repairer(settings, stationary=stationary).step(screened, Inertial.empty(), {}, sky, END_NS, ignore)[1]
+
+
+def observations_in(name, systems="GRECJ"):
+    return merge_observations(list(read_observations(str(shared(name)), systems=systems)))
+
+
+@cache
+def sky_of(folder, *orbits):
+    models = ()
+    if (shared(folder) / "ocean.blq").exists():
+        models = (
+            read_antennas(str(shared(f"{folder}/antennas.atx"))),
+            read_ocean_loading(str(shared(f"{folder}/ocean.blq"))),
+        )
+    return Sky(Products(tuple(read_orbits(str(shared(f"{folder}/{name}"))) for name in orbits), *models))
+
+
+def station_observations(station, orbits):
+    name = f"atlantic/{station.lower()}0440.16d.Z" if orbits == "atlantic" else f"europe/{station.lower()}0050.16o.Z"
+    return observations_in(name, "G" if orbits == "gps" else "GRECJ")
+
+
+@cache
+def _station(station, orbits, is_reference):
+    site_e_m = MARKERS_E_M[station] if is_reference else None
+    return repair(station_observations(station, orbits), sky_of(*ORBITS[orbits]), site_e_m)
+
+
+def stations(vehicle, *references, orbits="gps"):
+    """A day of real stations at 30 s, one of them treated as moving."""
+    return Case(
+        vehicle,
+        _station(vehicle, orbits, False),
+        {name: _station(name, orbits, True) for name in references},
+        {name: Site(MARKERS_E_M[name]) for name in references},
+        sky_of(*ORBITS[orbits]),
+        lambda time_ns: np.tile(MARKERS_E_M[vehicle], (len(time_ns), 1)),
+    )
+
+
+@cache
+def drive(folder):
+    """`car`, or a hybrid."""
+    job = tomllib.loads(shared(f"{folder}/job.toml").read_text())
+    sky, (reference,) = sky_of(folder, *job["orbits"]), job["reference"]
+    marker_e_m = tuple(reference["position_ecef_m"])
+    rows = np.loadtxt(shared(f"{folder}/truth.csv.gz"), str, delimiter=",", skiprows=1)
+    known = dict(zip(from_datetime(rows[:, 0]) // SECOND_NS, rows[:, 1:].astype(float), strict=True))
+    return Case(
+        folder,
+        repair(observations_in(f"{folder}/rover.rnx.gz"), sky),
+        {"base": repair(observations_in(f"{folder}/{reference['observations'][0]}"), sky, marker_e_m)},
+        {"base": Site(marker_e_m)},
+        sky,
+        lambda time_ns: np.array([known.get(s, [np.nan] * 3) for s in (time_ns + SECOND_NS // 2) // SECOND_NS]),
+    )
+
+
+def place_e_m(bearing_deg, distance_m):
+    """On the ground, from the simulated van's start."""
+    east, north, up = enu_axes(GAITHERSBURG_E_M)
+    bearing_rad, arc_rad = np.radians(bearing_deg), distance_m / 6.37e6
+    outward = east * np.sin(bearing_rad) + north * np.cos(bearing_rad)
+    latitude, longitude, _ = to_geodetic(
+        GAITHERSBURG_E_M + 6.37e6 * (outward * np.sin(arc_rad) + up * (np.cos(arc_rad) - 1))
+    )
+    return tuple(from_geodetic(latitude, longitude, to_geodetic(GAITHERSBURG_E_M)[2]).tolist())
+
+
+@cache
+def simulated(duration_s, *places, systems="GE", interval_s=1.0, station_interval_s=1.0, receiver=GEODETIC, seed=1):
+    """A van, and a reference at each (name, bearing in degrees, distance in metres)."""
+    world = simulate_world(duration_s, systems=systems, seed=seed)
+    sky, van = Sky(world.constellation.products), simulate_van(world, seed=seed)
+    sites, references = {name: Site(place_e_m(*where)) for name, *where in places}, {}
+    for number, (name, site) in enumerate(sites.items(), start=seed + 1):
+        still = standing(np.array(site.position_e_m))
+        observed = simulate_observations(world, still, interval_s=station_interval_s, seed=number)
+        references[name] = repair(observed, sky, site.position_e_m)
+    observed = simulate_observations(world, van, interval_s=interval_s, receiver=receiver, seed=seed)
+    return Case(
+        "van", repair(observed, sky), references, sites, sky, lambda time_ns: van.track(time_ns).position_e_m, observed
+    )
