@@ -21,29 +21,26 @@ STAGGER_NS = 8 * SECOND_NS
 MOST_ANCHORS = 12
 # A phase whose change over two steps is further than this from the others' has not come back.
 BACK_M, BACK_RATE_M_S = 0.1, 0.003
+# A signal that was never in doubt is reset if it is this far from zero, and no integer fits it.
+ASTRAY_CYCLES, ASTRAY_SIGMAS = 0.5, 6.0
 
 
 def settle_epoch(scene: Scene, epoch: int, method: Method) -> list[Slips]:
     """Leaves no signal pending at this epoch. It may settle later breaks on the way."""
-    grid, verdicts = scene.grid, []
-    verdicts += _drop_outliers(scene, epoch, method)
+    grid = scene.grid
+    verdicts = _drop_outliers(scene, epoch, method) + _look_into_suspicion(scene, epoch, method)
     tracks = np.flatnonzero(grid.pending[epoch])
-    if scene.steps.suspect[epoch] and not len(tracks) and grid.time_ns[epoch - 1] >= scene.reach_ns[0] and epoch:
-        span = grid.span(epoch - 1, epoch)
-        if len(span.tracks) and not span.anchored:
-            verdicts += _accept(grid, span, method(scene, span))
-    scene.steps.suspect[epoch] = False
     last = _last_phase(grid, epoch, tracks, scene.reach_ns[0])
     for before in np.unique(last[last >= 0])[::-1].tolist():
-        own = tracks[last == before]
-        if not (grid.pending[epoch, own] & grid.usable(before)[own]).any():
+        own, span = tracks[(last == before) & grid.pending[epoch, tracks]], grid.span(before, epoch)
+        if set(own.tolist()).isdisjoint(span.tracks.tolist()):
             continue
-        span = _thinned(grid, grid.span(before, epoch), own)
+        span = _thinned(grid, span, own)
         answer = method(scene, span)
         verdicts += _accept(grid, span, answer)
         if grid.pending[epoch, own].any() and (wider := _widened(scene, span)):
             verdicts += _accept(grid, wider, method(scene, wider))
-        declined = np.isin(span.tracks, own) & grid.pending[epoch, span.tracks]
+        declined = (span.tracks[:, None] == own).any(1) & grid.pending[epoch, span.tracks]
         verdicts += _record(grid, span, answer, declined, np.full(len(declined), epoch), RESET)
     if len(tracks := np.flatnonzero(grid.pending[epoch])):
         grid.settle(np.full(len(tracks), epoch), tracks, RESET)
@@ -62,6 +59,16 @@ def _last_phase(grid: Grid, epoch: int, tracks: Array, earliest_ns: int) -> Arra
     """Each track's last epoch with a phase before this one; -1 if that is out of reach."""
     present = np.isfinite(grid.phase_m[np.searchsorted(grid.time_ns, earliest_ns) : epoch, tracks])[::-1]
     return np.where(present.any(0), epoch - 1 - present.argmax(0), -1) if len(present) else np.full(len(tracks), -1)
+
+
+def _look_into_suspicion(scene: Scene, epoch: int, method: Method) -> list[Slips]:
+    """Where the INS contradicts a move that few satellites measured, one of them may have slipped unseen."""
+    grid, suspect = scene.grid, scene.steps.suspect[epoch]
+    scene.steps.suspect[epoch] = False
+    if not suspect or epoch == 0 or grid.pending[epoch].any():
+        return []
+    span = grid.span(epoch - 1, epoch)
+    return _accept(grid, span, method(scene, span)) if len(span.tracks) and not span.anchored else []
 
 
 def _drop_outliers(scene: Scene, epoch: int, method: Method) -> list[Slips]:
@@ -125,10 +132,14 @@ def _widened(scene: Scene, span: Span) -> Span | None:
 def _accept(grid: Grid, span: Span, answer: Answer) -> list[Slips]:
     """An answer holds for a signal with one break in the span, and for a slip that screening missed in one step."""
     pending, verdict = grid.pending[span.before + 1 : span.after + 1, span.tracks], answer.verdict
-    missed = span.unbroken & (verdict.cycles != 0) & (len(pending) == 1)
-    chosen = verdict.accepted & ((pending.sum(0) == 1) | missed)
-    status = np.where(verdict.cycles[chosen] == 0, CONTINUOUS, REPAIRED)
-    return _record(grid, span, answer, chosen, span.before + 1 + pending.argmax(0), status)
+    chosen, status = verdict.accepted & (pending.sum(0) == 1), np.where(verdict.cycles == 0, CONTINUOUS, REPAIRED)
+    if len(pending) == 1:
+        astray = np.abs(verdict.float_cycles) > np.maximum(ASTRAY_CYCLES, ASTRAY_SIGMAS * verdict.sigma_cycles)
+        chosen |= span.unbroken & np.where(verdict.accepted, verdict.cycles != 0, astray & verdict.accepted.any())
+        status[~verdict.accepted] = RESET
+    elif span.unbroken.any() and not (span.unbroken & verdict.accepted & (verdict.cycles == 0)).any():
+        return []  # The answer is not tied to the arcs that go on.
+    return _record(grid, span, answer, chosen, span.before + 1 + pending.argmax(0), status[chosen])
 
 
 def _record(grid: Grid, span: Span, answer: Answer, chosen: Array, epochs: Array, status: Array | int) -> list[Slips]:

@@ -65,6 +65,7 @@ class Grid:
         self.weakness = noise.weakness(np.append(tracked.cn0_dbhz, np.float32(np.nan))[self.row], elevation_rad)
         self.clock_m = SPEED_OF_LIGHT_M_S * np.nan_to_num(screened.fixes.clock_s)
         self._model_m = np.append(ranges.range_m - ranges.clock_m, np.nan)[self._range_row] + self.clock_m[:, None]
+        self._gradient_e = np.nan_to_num(ranges.gradient_e)
         self._marked = np.append((tracked.doubt != NO_DOUBT) & (tracked.doubt != JUMP), False)[self.row]
         self.pending = status == PENDING
         self.broken = self.pending | (status == RESET)
@@ -72,11 +73,10 @@ class Grid:
     def range_rows(self, epoch: int, tracks: Array) -> Array:
         return self._range_row[epoch, self.slot[tracks]]
 
-    def misfits_m(self, epochs: Array, tracks: Array, range_m: Array) -> tuple[Array, Array]:
-        """These ranges less the model's, and the model's gradients; the first is NaN where there is no model."""
+    def model_m(self, epochs: Array, tracks: Array) -> tuple[Array, Array]:
+        """The modelled ranges with both clocks, NaN where there is none, and their gradients."""
         slots = self.slot[tracks]
-        gradient_e = self.screened.ranges.gradient_e.take(self._range_row[epochs][:, slots], 0)
-        return range_m - self._model_m[epochs][:, slots], np.nan_to_num(gradient_e, copy=False)
+        return self._model_m[epochs][:, slots], self._gradient_e.take(self._range_row[epochs][:, slots], 0)
 
     def frequency_hz(self, epoch: int, tracks: Array) -> Array:
         return self.screened.tracked.frequency_hz[self.row[epoch, tracks]]

@@ -14,34 +14,38 @@ from slipmend.navigation.slips.scene import Answer, Scene, equation_6
 from slipmend.navigation.slips.validation import Verdict, validate
 from slipmend.schemas.table import Array
 
-# Over a shorter gap, the satellites' clocks wander less than a station's own noise.
-MIN_REFERENCE_GAP_S = 4.5
+# Over a shorter gap, the satellites' clocks wander less than a station's own noise. Where unbroken satellites
+# hold the geometry, only a clock's leap by half a wavelength could matter, which takes longer.
+MIN_REFERENCE_GAP_S, MIN_ANCHORED_REFERENCE_GAP_S = 4.5, 14.5
 # Among no more unbroken satellites than this, two that slipped together can have hidden each other from screening.
 FEW_SATELLITES = 8
-# Another reading of the break wins only if it settles this share of the signals more.
-DECISIVE_SHARE = 0.3
+# Another reading of the break wins only if it settles this share of the signals, and costs this much less.
+SOUND_SHARE, DECISIVE_LEAD = 0.7, 12.0
+# A reading's cost is its squared misfit in sigmas, and this for each signal that it leaves open.
+OPEN_COST = 9.0
 
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:
     grid, steps = scene.grid, scene.steps_across(span)
     changes = measure(grid, span, scene.steps, scene.stationary, scene.reach_ns)
-    stations = scene.stations_across(span) if changes.gap_s >= MIN_REFERENCE_GAP_S else []
+    least_gap_s = MIN_ANCHORED_REFERENCE_GAP_S if span.anchored else MIN_REFERENCE_GAP_S
+    stations = scene.stations_across(span) if changes.gap_s >= least_gap_s else []
     clocks_m, clocks_covariance_m2, used_reference = satellite_clocks(changes, stations)
     move = motion.still() if scene.stationary else motion.inertial_move(steps.best_e_m, steps.best_dp_e_m2)
     position_e_m = grid.screened.stances.position_e_m
     guess_e_m = position_e_m[span.after] - position_e_m[span.before]
     priors = Priors(move, guess_e_m, *motion.windup(steps), clocks_m, clocks_covariance_m2)
 
-    jumps_s = grid.screened.stances.clock_jump_s[span.before + 1 : span.after + 1] * (steps.sampling_shift_s == 0)
+    jumps_s = grid.screened.stances.clock_jump_s[span.before + 1 : span.after + 1]
+    jumps_s = jumps_s * ((steps.sampling_shift_s == 0) & (steps.time_ns >= scene.now_ns))
     jumped = int(jumps_s.argmax())
-    verdict, shift_s = _solve(changes, priors, span), 0.0
+    (verdict, cost), shift_s = _solve(changes, priors, span), 0.0
     for other_priors, other_shift_s in _second_thoughts(priors, float(jumps_s[jumped]), span):
-        accepted = verdict.accepted.mean()
-        if accepted > 1 - DECISIVE_SHARE:
+        if cost <= DECISIVE_LEAD or (verdict.accepted.mean() > SOUND_SHARE and not other_shift_s):
             break
-        other = _solve(_sampled_later(changes, other_shift_s), other_priors, span)
-        if other.accepted.mean() >= accepted + DECISIVE_SHARE:
-            verdict, priors, shift_s = other, other_priors, other_shift_s
+        other, other_cost = _solve(_sampled_later(changes, other_shift_s), other_priors, span)
+        if other_cost < cost - DECISIVE_LEAD and other.accepted.mean() > SOUND_SHARE:
+            verdict, cost, priors, shift_s = other, other_cost, other_priors, other_shift_s
     steps.sampling_shift_s[jumped] += shift_s
 
     range_sigma_m = np.sqrt(equation_6(changes.gradient_e, priors.move))[changes.owner]
@@ -62,7 +66,8 @@ def _sampled_later(changes: Changes, shift_s: float) -> Changes:
     return replace(changes, phase_m=changes.phase_m - further_m, code_m=changes.code_m - further_m)
 
 
-def _solve(changes: Changes, priors: Priors, span: Span) -> Verdict:
+def _solve(changes: Changes, priors: Priors, span: Span) -> tuple[Verdict, float]:
+    """The verdict and its cost."""
     floats = float_slips(changes, priors)
     verdict = validate(floats, span.unbroken, span.unmarked)
     anchors = len(set(changes.owner[span.unbroken].tolist()))
@@ -70,8 +75,8 @@ def _solve(changes: Changes, priors: Priors, span: Span) -> Verdict:
         free = validate(floats, np.zeros_like(span.unbroken), span.unmarked)
         free = replace(free, cycles=free.cycles - _shared_cycles(free, span.unbroken, changes.owner))
         if (free.accepted & span.unbroken & (free.cycles != 0)).any():
-            return free
-    return verdict
+            verdict = free
+    return verdict, verdict.misfit + OPEN_COST * np.count_nonzero(~verdict.accepted)
 
 
 def _shared_cycles(verdict: Verdict, unbroken: Array, owner: Array) -> int:

@@ -16,9 +16,6 @@ CN0_RANGE_DBHZ = 28.0, 55.0
 # Stands in where a file has no C/N0.
 HORIZON_CN0_DBHZ, CN0_GAIN_TO_ZENITH_DB = 34.0, 14.0
 
-# No range's step from one epoch to another is better than this, since the satellite's clock is in it.
-RANGE_STEP_FLOOR_M = 0.005
-
 # The satellite clock's random walk about its model, by system (G, R, E, C, J, S, I).
 CLOCK_WALK_M_RTS = np.array([0.0025, 0.004, 0.0008, 0.0012, 0.0015, 0.01, 0.01])
 # A clock that the products lack still drifts by no more than about 1e-10.

@@ -8,8 +8,9 @@ from slipmend.navigation.gnss.sight import sight
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.gnss.troposphere import slant_delay_m
 from slipmend.navigation.slips import noise
-from slipmend.navigation.slips.changes import MIN_IONOSPHERE_SHARE, Changes
+from slipmend.navigation.slips.changes import Changes
 from slipmend.navigation.slips.memory import run_starts, track_key
+from slipmend.navigation.slips.trends import MIN_IONOSPHERE_SHARE
 from slipmend.schemas.phases import REFERENCE_REACH_NS, Repaired
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array

@@ -118,7 +118,7 @@ class Repairer:
                 span_ns = reach_ns[0], grid_end_ns
                 grid = Grid(self._screened.between(*span_ns), self._marks.between(*span_ns), self._mask_rad)
                 steps = self._steps.between(*span_ns)
-            scene = Scene(grid, steps, list(self._references.values()), sky, self._stationary, reach_ns)
+            scene = Scene(grid, steps, list(self._references.values()), sky, self._stationary, time_ns, reach_ns)
             verdicts += settle_epoch(scene, int(np.searchsorted(grid.time_ns, time_ns)), method)
         return until_ns
 

@@ -38,6 +38,7 @@ class Verdict:
     probability: Array  # NaN where no integer was found
     float_cycles: Array
     sigma_cycles: Array
+    misfit: float = 0.0  # the squared distance of the accepted integers from their floats, in sigmas
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +166,9 @@ def _common_part(misfit: Array, covariance: Array) -> tuple[float, float]:
     return round(estimate), 1 / np.exp(-0.5 * (squares - squares.min())).sum()
 
 
-def _evidence(floats: Array, covariance: Array, cycles: Array, accepted: Array) -> tuple[Array, Array]:
+def _evidence(floats: Array, covariance: Array, cycles: Array, accepted: Array) -> tuple[Array, Array, float]:
     weight = np.linalg.inv(covariance[accepted][:, accepted])
     cross, pull = covariance[:, accepted], weight @ (floats - cycles)[accepted]
     estimates, variances = floats - cross @ pull, np.diag(covariance) - (cross @ weight * cross).sum(1)
     estimates[accepted], variances[accepted] = cycles[accepted] + pull / np.diag(weight), 1 / np.diag(weight)
-    return estimates, np.sqrt(np.maximum(variances, 0))
+    return estimates, np.sqrt(np.maximum(variances, 0)), pull @ (floats - cycles)[accepted]

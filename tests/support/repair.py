@@ -1,0 +1,202 @@
+"""Screening and repair in process, on real recordings and on copies of them with known damage."""
+
+import pickle
+import tomllib
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from slipmend.formats.imu import read_imu
+from slipmend.formats.merge import merge_observations
+from slipmend.formats.read import read_observations, read_orbits
+from slipmend.navigation.gnss.sky import Sky
+from slipmend.navigation.inertial.navigator import Navigator
+from slipmend.navigation.simulation import damage
+from slipmend.navigation.slips.repairer import Repairer
+from slipmend.navigation.slips.screener import Screener
+from slipmend.schemas.faults import ignore
+from slipmend.schemas.imu import Imu, ImuLayout, ImuSetup
+from slipmend.schemas.inertial import Inertial
+from slipmend.schemas.observations import Observations
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Repaired
+from slipmend.schemas.positions import Positions
+from slipmend.schemas.products import Products
+from slipmend.schemas.screening import Screened
+from slipmend.schemas.settings import Settings
+from slipmend.schemas.signals import (
+    SPEED_OF_LIGHT_M_S,
+    frequency_hz,
+    satellite_code,
+    satellite_name,
+    signal_code,
+    signal_name,
+)
+from slipmend.schemas.slips import REPAIRED, RESET, Slips
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
+from support.data import shared
+
+JOINT = Settings()
+
+
+@cache
+def observations_of(name, systems="GRECJ"):
+    return merge_observations(list(read_observations(str(shared(name)), systems=systems)))
+
+
+@cache
+def sky_of(*names):
+    return Sky(Products(tuple(read_orbits(str(shared(name))) for name in names)))
+
+
+@dataclass(frozen=True)
+class Recording:
+    observations: Observations
+    sky: Sky
+    references: dict
+    imu: Imu | None
+    setup: ImuSetup | None
+
+    def navigate(self, fixes):
+        return Navigator(self.setup).step(self.imu, fixes, Positions.empty(), END_NS, ignore)
+
+
+@cache
+def recording(name):
+    """One of the drives, with its reference repaired."""
+    job = tomllib.loads(shared(f"{name}/job.toml").read_text())
+    sky, observations = sky_of(*(f"{name}/{file}" for file in job["orbits"])), observations_of(f"{name}/rover.rnx.gz")
+    references = {}
+    for station in job.get("reference", []):
+        own = observations_of(f"{name}/{station['observations'][0]}")
+        own = own.between(START_NS, observations.epochs.time_ns[-1] + REFERENCE_REACH_NS)
+        references[station["id"]] = mend(own, sky, stationary=True, site_e_m=station["position_ecef_m"])[1]
+    if not (keys := job["vehicle"][0].get("imu")):
+        return Recording(observations, sky, references, None, None)
+    layout = ImuLayout(tuple(keys["columns"]), keys["time"], keys["accel_unit"], keys["gyro_unit"])
+    chunks = read_imu(
+        str(shared(f"{name}/imu.csv.gz")), layout, near_ns=int(observations.epochs.time_ns[0]), warn=ignore
+    )
+    setup = ImuSetup(lever_arm_b_m=tuple(keys["lever_arm_m"]), layout=layout)
+    return Recording(observations, sky, references, Imu.concat(list(chunks)), setup)
+
+
+def screen(observations, sky, warn=ignore, settings=JOINT, **station):
+    return Screener(settings, **station).step(observations, sky, END_NS, warn)
+
+
+def mend(observations, sky, references=None, navigate=None, settings=JOINT, warn=ignore, **station):
+    screened = screen(observations, sky, warn, settings, **station)
+    inertial = navigate(screened.fixes) if navigate else Inertial.empty()
+    repairer = Repairer(settings, stationary=station.get("stationary", False))
+    return repairer.step(screened, inertial, references or {}, sky, END_NS, warn)
+
+
+def mend_in_steps(observations, sky, step_s, references, inertial, **station):
+    """The same in short steps, each stepper pickled in between. Also gives the longest wait, in seconds."""
+    screener, repairer = Screener(JOINT, **station), Repairer(JOINT, stationary=station.get("stationary", False))
+    time_ns = observations.epochs.time_ns
+    cuts_ns = [START_NS, *range(time_ns[0] - SECOND_NS, time_ns[-1], round(step_s * SECOND_NS)), END_NS]
+    parts, longest_ns = [], 0
+    for start_ns, end_ns in zip(cuts_ns, cuts_ns[1:], strict=False):
+        screened = screener.step(observations.between(start_ns, end_ns), sky, end_ns, ignore)
+        ahead_ns = start_ns + REFERENCE_REACH_NS, end_ns + REFERENCE_REACH_NS
+        stations = {name: rows.between(*ahead_ns) for name, rows in references.items()}
+        slips, repaired = repairer.step(screened, inertial.between(start_ns, end_ns), stations, sky, end_ns, ignore)
+        parts.append((screened, slips, repaired))
+        longest_ns = max(longest_ns, end_ns - repairer.done_ns)
+        screener, repairer = pickle.loads(pickle.dumps((screener, repairer)))
+    joined = (
+        kind.concat(part) for kind, part in zip((Screened, Slips, Repaired), zip(*parts, strict=True), strict=True)
+    )
+    return *joined, longest_ns / SECOND_NS
+
+
+def assert_same_tables(found, expected, atol=1e-6):
+    for name, values in vars(expected).items():
+        if not isinstance(values, np.ndarray):
+            assert_same_tables(getattr(found, name), values, atol)
+        elif values.dtype.kind == "f":
+            np.testing.assert_allclose(getattr(found, name), values, rtol=0, atol=atol, err_msg=name)
+        else:
+            np.testing.assert_array_equal(getattr(found, name), values, err_msg=name)
+
+
+def with_gaps(observations, gap_s, *, settle_s=20, signal_s=None, share=1.0, seed=1, flagged=False):
+    """The damaged observations and the true slips. A gap of 0 s is a slip between two epochs."""
+    gaps = damage.plan_gaps(observations.epochs.time_ns, [gap_s], settle_s=settle_s, signal_s=signal_s)
+    truth = damage.draw_slips(observations, gaps, share=share, seed=seed)
+    return damage.damage(observations, gaps, truth, flagged=flagged), truth
+
+
+def seconds(observations, start_s, end_s):
+    first_ns = int(observations.epochs.time_ns[0])
+    return observations.between(first_ns + round(start_s * SECOND_NS), first_ns + round(end_s * SECOND_NS))
+
+
+def only(observations, satellites=None, signals=None):
+    return Observations(observations.epochs, observations.signals[rows_of(observations.signals, satellites, signals)])
+
+
+def rows_of(table, satellites=None, signals=None, start_ns=START_NS, end_ns=END_NS):
+    """A mask. Satellites and signals are names with spaces between."""
+    rows = (table.time_ns >= start_ns) & (table.time_ns < end_ns)
+    if satellites:
+        rows &= np.isin(table.satellite, [satellite_code(name) for name in satellites.split()])
+    if signals:
+        rows &= np.isin(table.signal, [signal_code(name) for name in signals.split()])
+    return rows
+
+
+def edited(observations, **columns):
+    signals = observations.signals
+    columns = {name: np.asarray(values, getattr(signals, name).dtype) for name, values in columns.items()}
+    return Observations(observations.epochs, replace(signals, **columns))
+
+
+def slipped(observations, cycles, *where):
+    signals = observations.signals
+    return edited(observations, phase_cycles=signals.phase_cycles + cycles * rows_of(signals, *where))
+
+
+def verdicts(slips):
+    """Cycles by time, satellite and signal; None for a reset."""
+    keys = zip(
+        slips.time_ns.tolist(), map(satellite_name, slips.satellite), map(signal_name, slips.signal), strict=True
+    )
+    return {
+        key: None if status == RESET else int(n)
+        for key, status, n in zip(keys, slips.status, slips.cycles, strict=True)
+    }
+
+
+def repairs(slips):
+    return verdicts(slips[slips.status == REPAIRED])
+
+
+def tally(slips, truth, satellites=None, *, relative=False):
+    """How the true slips fared. `relative` forgives the error that most signals of one epoch share."""
+    found, true = verdicts(slips), verdicts(truth[rows_of(truth, satellites)])
+    errors = {key: found.get(key, 0) - n for key, n in true.items() if found.get(key, 0) is not None}
+    count = Counter(declined=len(true) - len(errors))
+    for time_ns in {key[0] for key in errors}:
+        at_once = Counter(error for key, error in errors.items() if key[0] == time_ns)
+        right = max(at_once.values()) if relative else at_once[0]
+        count.update(right=right, wrong=at_once.total() - right)
+    return count
+
+
+def with_rough_ionosphere(observations, rate_m_s, turn_s, seed=0):
+    """Adds a delay at L1 whose rate, for each satellite, has this sigma and this correlation time."""
+    signals, time_ns, rng = observations.signals, observations.epochs.time_ns, np.random.default_rng(seed)
+    satellites, column = np.unique(signals.satellite, return_inverse=True)
+    rates, delays_m = rng.normal(0, rate_m_s, len(satellites)), np.zeros((len(time_ns), len(satellites)))
+    for epoch, step_s in enumerate(np.diff(time_ns) / SECOND_NS, 1):
+        kept = np.exp(-step_s / turn_s)
+        rates = kept * rates + rng.normal(0, rate_m_s * np.sqrt(1 - kept**2), len(satellites))
+        delays_m[epoch] = delays_m[epoch - 1] + rates * step_s
+    carrier_hz = frequency_hz(signals.satellite, signals.signal, signals.channel)
+    delay_m = delays_m[np.searchsorted(time_ns, signals.time_ns), column] * (1575.42e6 / carrier_hz) ** 2
+    phase_cycles = signals.phase_cycles - delay_m * carrier_hz / SPEED_OF_LIGHT_M_S
+    return edited(observations, code_m=signals.code_m + delay_m, phase_cycles=phase_cycles)
