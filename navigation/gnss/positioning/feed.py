@@ -18,9 +18,17 @@ PIECE_ROWS = 40_000
 
 
 class Feed:
-    def __init__(self, settings: Settings, name: str, sites: dict[str, Site], held_e_m: Array | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        name: str,
+        sites: dict[str, Site],
+        held_e_m: Array | None = None,
+        *,
+        smooth: bool = True,
+    ) -> None:
         self.references_e_m = np.array([site.position_e_m for site in sites.values()], float).reshape(-1, 3)
-        self._tracker = Tracker(settings, [name, *sites], self.references_e_m, held_e_m)
+        self._tracker = Tracker(settings, [name, *sites], self.references_e_m, held_e_m, smooth=smooth)
         self._own = Repaired.empty()
         self._references = dict.fromkeys(sites, Repaired.empty())
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from slipmend.navigation.gnss.positioning import states
 from slipmend.navigation.gnss.positioning.equations import Equations, Scales, drifts_needed
+from slipmend.navigation.gnss.positioning.fixing import Links, links_of
 from slipmend.navigation.gnss.positioning.information import Elimination, eliminate, state_of
 from slipmend.navigation.gnss.positioning.keys import SPACINGS_NS
 from slipmend.navigation.gnss.positioning.scaling import Scaling
@@ -15,6 +16,7 @@ from slipmend.navigation.gnss.positioning.weeding import OUTLIER_SIGMAS, Weeder
 from slipmend.schemas.table import Array
 
 MOST_ROUNDS = 15  # of solving and weeding in one batch
+KEPT_STATES = 200  # Larger normal equations are built again when needed, to save memory.
 KEY_SLACK_NS = 2 * int(SPACINGS_NS[-1])  # The filter sees arcs only at key epochs.
 
 
@@ -23,10 +25,15 @@ class Update:
     """One batch as the filter left it: enough to go back, or to run forward again."""
 
     prior: Prior
-    keys: Tracks
     equations: Equations
+    links: Links
     scales: Scales
     elimination: Elimination | None  # of the states of the batch before
+    own_normal: Array | None  # what the batch adds, if it is small enough to keep
+
+    def normal(self, carried: Array) -> Array:
+        own = self.prior.normal() + self.equations.normal() if self.own_normal is None else self.own_normal
+        return own + self.prior.placed(carried)
 
 
 class Filter:
@@ -70,7 +77,8 @@ class Filter:
             places = np.concatenate([starts, layout.constant_columns(_numbers(old_constants))])
             prior = Prior(layout, drifts, places, sites_e_m, travel_m, self._relax_m)
             equations = Equations(keys, layout, self._references_e_m, scales)
-            self.normal = prior.normal(carried) + equations.normal()
+            own = prior.normal() + equations.normal()
+            self.normal = own + prior.placed(carried)
             if not rounds_left or not len(keys.rows):
                 break
             state = state_of(self.normal)
@@ -85,7 +93,9 @@ class Filter:
 
         self._last, self._scaling = prior, scaling
         self.weeder.end_batch(states.still_open(self._seen_ns, first_ns - KEY_SLACK_NS))
-        return Update(prior, keys, equations, scales, elimination)
+        return Update(
+            prior, equations, links_of(keys, layout), scales, elimination, own if len(own) <= KEPT_STATES else None
+        )
 
 
 def _numbers(numbers: dict[int, Drift] | list[int]) -> Array:

@@ -14,8 +14,9 @@ from slipmend.navigation.gnss.positioning.tracks import NO_ARC, RELAXED, Tracks
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS
 
-# Key epochs are this far apart, closer while the arcs are young. Each divides a minute, to meet the references' epochs.
-SPACINGS_NS = SECOND_NS * np.array([1, 2, 5, 10, 30, 60])
+# Key epochs are this far apart, closer while the arcs are young. These round times meet the references' epochs.
+# The forward filter's states serve until the next key epoch, so it leaves out the last.
+SPACINGS_NS = SECOND_NS * np.array([1, 2, 5, 10, 30, 60, 120])
 SPACING_PER_AGE = 0.15
 YOUNG_NS = 10 * SECOND_NS  # Every arc that lasts this long meets a key epoch.
 NEW_SHARE = 0.15  # An epoch at which more of the phases begin an arc is a key epoch too.
@@ -27,9 +28,10 @@ BATCH_EPOCHS, BATCH_NEW_ARCS = 2000, 120  # These keep a batch's matrices small.
 
 
 class Keys:
-    def __init__(self, *, at_every_new_arc: bool) -> None:
+    def __init__(self, *, smooth: bool, at_every_new_arc: bool) -> None:
         """An arc with no key epoch gets no state. That is no loss, unless a relaxed arc is to go on from it."""
         self._new_share = 0.0 if at_every_new_arc else NEW_SHARE
+        self._spacings_ns = SPACINGS_NS if smooth else SPACINGS_NS[:-1]
         self._last_ns = self._last_key_ns = START_NS
 
     def choose(self, epoch_ns: Array, epoch: Array, sites: list[Numbered]) -> tuple[Array, Array, Array]:
@@ -45,7 +47,7 @@ class Keys:
         # The geometric mean: a rising satellite hardly moves it, and a loss of most does.
         logarithms = np.log1p((time_ns - own.first_ns) / SECOND_NS) * (own.arc != NO_ARC)
         age_ns = SECOND_NS * np.exp(total(logarithms) / np.maximum(phases, 1))
-        spacing_ns = SPACINGS_NS[np.maximum(np.searchsorted(SPACINGS_NS, SPACING_PER_AGE * age_ns) - 1, 0)]
+        spacing_ns = self._spacings_ns[np.maximum(np.searchsorted(self._spacings_ns, SPACING_PER_AGE * age_ns) - 1, 0)]
         young = sum(total((site.arc != NO_ARC) & (time_ns - site.first_ns < YOUNG_NS)) for site in sites)
         spacing_ns = np.where(young, np.minimum(spacing_ns, YOUNG_NS), spacing_ns)
         before_ns = np.append(self._last_ns, epoch_ns[:-1])

@@ -8,7 +8,7 @@ import numpy as np
 from slipmend.navigation.gnss.positioning.equations import Scales
 from slipmend.navigation.gnss.positioning.feed import Feed
 from slipmend.navigation.gnss.positioning.filter import Filter
-from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
+from slipmend.navigation.gnss.positioning.fixing import Fixed, fix
 from slipmend.navigation.gnss.positioning.information import estimate_of
 from slipmend.navigation.gnss.positioning.keys import batches
 from slipmend.navigation.gnss.positioning.smoother import smooth
@@ -35,7 +35,7 @@ class Positioner:
     def __init__(self, settings: Settings, vehicle: str, sites: dict[str, Site], *, smooth: bool = True) -> None:
         self.done_ns = START_NS
         self._sites, self._smooth = sites, smooth
-        self._feed = Feed(settings, vehicle, sites)
+        self._feed = Feed(settings, vehicle, sites, smooth=smooth)
         self._filter = Filter(self._feed.references_e_m, settings.rounding_relax_m)
         self._history: list[Tracks] = []
         self._latest: tuple[Layout, Fixed, Scales] | None = None
@@ -71,7 +71,7 @@ class Positioner:
         for first, end in pairwise(edges):
             if is_key[first]:
                 update = self._filter.update(tracks.span(first, first + 1))
-                fixed = fix(estimate_of(self._filter.normal), links_of(update.keys, update.prior.layout))
+                fixed = fix(estimate_of(self._filter.normal), update.links)
                 self._latest = update.prior.layout, fixed, update.scales
             assert self._latest is not None, "a drive's first epoch is a key epoch"
             layout, fixed, scales = self._latest

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slipmend.navigation.gnss.positioning.filter import Update
-from slipmend.navigation.gnss.positioning.fixing import Fixed, fix, links_of
+from slipmend.navigation.gnss.positioning.fixing import Fixed, fix
 from slipmend.navigation.gnss.positioning.information import Elimination, eliminate, estimate_of, select
 from slipmend.schemas.table import Array
 
@@ -20,7 +20,7 @@ def smooth(updates: list[Update], last_normal: Array) -> Iterator[tuple[Update, 
     for index, update in enumerate(updates):
         if update.elimination is not None:
             normal, eliminations[index] = eliminate(normal, update.elimination.kept)
-        normal = update.prior.normal(normal) + update.equations.normal() + constraints.pop().normal()
+        normal = update.normal(normal) + constraints.pop().normal()
     return _backward(updates, eliminations, normal)
 
 
@@ -29,7 +29,7 @@ def _backward(
 ) -> Iterator[tuple[Update, Fixed]]:
     estimate = estimate_of(last_normal)
     for update, elimination in zip(reversed(updates), reversed(eliminations), strict=True):
-        fixed = fix(estimate, links_of(update.keys, update.prior.layout))
+        fixed = fix(estimate, update.links)
         yield update, fixed
         if elimination is not None:
             estimate = elimination.restore(select(fixed.estimate, update.prior.places))

@@ -127,13 +127,19 @@ class Prior:
     travel_m: float
     relax_m: float
 
-    def normal(self, carried: Array) -> Array:
-        """`carried` are the normal equations of the kept states."""
+    def placed(self, carried: Array) -> Array:
+        """The normal equations of the kept states, in this batch's columns."""
+        size = len(self.layout)
+        normal = np.zeros((size, size + 1))
+        normal[np.ix_(self.places, np.append(self.places, size))] = carried
+        return normal
+
+    def normal(self) -> Array:
+        """The new states' priors, and the process noise."""
         size, nodes = len(self.layout), 2 * len(self.layout.drifting)
         is_new = np.ones(size, bool)
         is_new[self.places] = False
         normal = np.zeros((size, size + 1))
-        normal[np.ix_(self.places, np.append(self.places, size))] = carried
         self._add_drifts(normal[:nodes, :nodes], is_new[: nodes // 2])
         self._add_constants(normal[nodes:, nodes:], np.flatnonzero(is_new[nodes:]))
         return normal

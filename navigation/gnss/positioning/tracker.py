@@ -31,12 +31,14 @@ ENOUGH_PRECISE, POOR_ORBIT_M = 5, 0.01
 
 
 class Tracker:
-    def __init__(self, settings: Settings, names: list[str], references_e_m: Array, held_e_m: Array | None) -> None:
+    def __init__(
+        self, settings: Settings, names: list[str], references_e_m: Array, held_e_m: Array | None, *, smooth: bool
+    ) -> None:
         """`names` are the vehicle's, then the references'. With `held_e_m` every epoch is linearised there."""
         self._names, self._references_e_m, self._held_e_m = names, references_e_m, held_e_m
         self._mask_rad = np.radians(settings.elevation_mask_deg)
         self._arcs = [Arcs(site) for site in range(len(names))]
-        self._keys = Keys(at_every_new_arc=settings.method == "rounding")
+        self._keys = Keys(smooth=smooth, at_every_new_arc=settings.method == "rounding")
         self._epochs = 0
 
     def track(self, repaired: Repaired, references: list[Repaired], sky: Sky, warn: Warn) -> Tracks | None:
