@@ -4,7 +4,6 @@ Each series is a level with white noise on it, and steps by an unknown amount at
 filters tries several kinds of roughness, and their answers are averaged by how well each explains the data.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,33 +13,38 @@ from slipmend.schemas.kernel import kernel, subkernel
 from slipmend.schemas.table import Array
 
 # White noise, as multiples of the variance that C/N0 suggests.
-PHASE_NOISE_FACTORS = (0.7, 2.5, 9.0, 30.0)
-CODE_NOISE_FACTORS = (0.1, 0.5, 2.5, 12.0)
+PHASE_NOISE_FACTORS = np.array([0.7, 2.5, 9.0, 30.0])
+CODE_NOISE_FACTORS = np.array([0.1, 0.5, 2.5, 12.0])
 # The geometry-free phase: a random walk (scintillation, multipath) on a trend whose rate walks too (waves).
-LEVEL_WALKS_M_RTS = (0.0003, 0.001, 0.003, 0.009)
-RATE_WALKS_M_S_RTS = (1e-5, 6e-5, 4e-4)
-RATE_SIGMA_M_S = 0.003
+# Its ranks of roughness are from a quiet day to strong scintillation. Not every pairing needs a filter of its own.
+LEVEL_WALKS_M_RTS = np.array([0.0003, 0.001, 0.003, 0.009, 0.027])
+RATE_WALKS_M_S_RTS = np.array([1e-5, 5e-5, 2e-4, 6e-4, 1.8e-3, 6e-3])
+WALK_RANKS = [(0, 0), (0, 1), (0, 2), (0, 3), (0, 4), (1, 0), (1, 2), (1, 3)]
+WALK_RANKS += [(2, 0), (2, 2), (2, 4), (2, 5), (3, 0), (3, 4), (4, 0), (4, 5)]
+RATE_SIGMA_M_S = 0.004
 # Code less phase: multipath as a first-order Markov process about a constant.
-MULTIPATH_SIGMAS_M = (0.12, 0.3, 0.75, 2.0)
-MULTIPATH_TIMES_S = (5.0, 17.0, 60.0)
+MULTIPATH_SIGMAS_M = np.array([0.12, 0.3, 0.75, 2.0])
+MULTIPATH_TIMES_S = np.array([4.0, 10.0, 25.0, 60.0])
 UNKNOWN_LEVEL_M2 = 100.0
 # No filter of the bank is quite right, so their likelihoods count only to this power.
 TEMPER = 0.6
+# Where the data is too short to tell, each rank away from the usual one is about this much less likely.
+RANK_ODDS = 0.5
 
 # Both banks have this many filters. A constant lets the compiler run them side by side.
-FILTERS = 48
+FILTERS = 64
 # The rows of the kernel's flat working array. It whitens three signals: the series (y), a unit step at the break (s),
 # and the white noise's variance at the two edges (e). Each has two states; then come the covariance and the sums.
 Y1, Y2, S1, S2, E1, E2, P11, P12, P22, YY, YS, SS, YE, SE, EE, GAIN, WORK_SIZE = range(0, 17 * FILTERS, FILTERS)
 # The rows of a model at one epoch: the first row of the transition, and the process noise.
 KEEP, CARRY, Q11, Q12, Q22, MODEL_SIZE = range(0, 6 * FILTERS, FILTERS)
 
-_TRENDS = np.array(list(itertools.product(PHASE_NOISE_FACTORS, LEVEL_WALKS_M_RTS, RATE_WALKS_M_S_RTS))).T.copy()
-_MULTIPATHS = np.array(list(itertools.product(CODE_NOISE_FACTORS, MULTIPATH_SIGMAS_M, MULTIPATH_TIMES_S))).T.copy()
-# Where the data is too short to tell, each step up in roughness is this much less likely than the one before.
-_ROUGHER = 0.5
-_TREND_PRIOR = _ROUGHER ** np.indices((4, 4, 3)).sum(0).ravel()
-_MULTIPATH_PRIOR = _ROUGHER ** np.abs(np.indices((4, 4, 3))[:2] - 1).sum(0).ravel()
+_NOISE, _LEVEL, _RATE = np.array([(noise, *walks) for noise in range(4) for walks in WALK_RANKS]).T
+_TRENDS = PHASE_NOISE_FACTORS[_NOISE], LEVEL_WALKS_M_RTS[_LEVEL], RATE_WALKS_M_S_RTS[_RATE]
+_CODE_NOISE, _SIZE, _TIME = np.indices((4, 4, 4)).reshape(3, FILTERS)
+_MULTIPATHS = CODE_NOISE_FACTORS[_CODE_NOISE], MULTIPATH_SIGMAS_M[_SIZE], MULTIPATH_TIMES_S[_TIME]
+_TREND_PRIOR = RANK_ODDS ** (_NOISE + _LEVEL**1.5 + _RATE**1.5)
+_MULTIPATH_PRIOR = RANK_ODDS ** (np.abs(_CODE_NOISE - 1) + np.abs(_SIZE - 1))
 
 
 @dataclass(frozen=True, eq=False)

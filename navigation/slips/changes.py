@@ -10,12 +10,15 @@ from slipmend.navigation.slips.grid import Grid, Span
 from slipmend.navigation.slips.memory import run_starts
 from slipmend.navigation.slips.motion import Steps
 from slipmend.navigation.slips.sides import Sides, sides_of
-from slipmend.navigation.slips.trends import Carriers, ionosphere_trends, range_trends
+from slipmend.navigation.slips.trends import Carriers, ionosphere_trends, range_trends, steadier
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, system_of
 from slipmend.schemas.table import Array
 
 # With one frequency: the rate of the ionosphere at the zenith.
 BLIND_IONOSPHERE_RATE_M_S = 0.0008
+# An ionosphere less certain than this would pass for a drift of the ranges too, so they are also tried free of it,
+# which multiplies the noise's variance.
+ROUGH_IONOSPHERE_M, FREE_NOISE_FACTOR = 0.008, 9.0
 # Multipath that is too slow to show as noise: its size in phase and the time that it takes to build up; in code.
 SLOW_MULTIPATH_M, SLOW_MULTIPATH_S, SLOW_CODE_M = 0.002, 20.0, 0.08
 # Errors that grow with the gap, and that a trend foresees only in part: the zenith delay's, and its turbulence.
@@ -80,9 +83,14 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
     shifted_m = sides.summed(steps.sampling_shift_s)[:, None] * rate_m_s[owner]
     phase_m = sides.phase_m - shifted_m - sides.summed(steps.windup_cycles)[:, None] * wavelength_m
     ionosphere = ionosphere_trends(sides, carriers, phase_m, expected_m2)
-    advance_m = sides.from_edge_s[:, None] * (share * ionosphere.change_m[owner] / gap_s)
-    range_m = phase_m + advance_m - ionosphere.windups_cycles[:, None] * wavelength_m
-    drifts = range_trends(sides, carriers, *_misfits(grid, sides, tracks, range_m, stationary), expected_m2)
+    advance_m = sides.from_edges(sides.time_s)[:, None] * (share * ionosphere.change_m[owner] / gap_s)
+    misfit_m, design = _misfits(
+        grid, sides, tracks, phase_m - ionosphere.windups_cycles[:, None] * wavelength_m, stationary
+    )
+    drifts = range_trends(sides, carriers, misfit_m + advance_m, design, expected_m2)
+    if not span.anchored and np.count_nonzero(ionosphere.variance_m2 > ROUGH_IONOSPHERE_M**2) > 1:
+        free_m = misfit_m + share * ionosphere.course_m[:, owner]
+        drifts = steadier(drifts, range_trends(sides, carriers, free_m, design, FREE_NOISE_FACTOR * expected_m2), owner)
     code_less_phase_m = grid.code_m[sides.epochs][:, tracks] - sides.phase_m - 2 * advance_m
     codes = bridge_multipath(sides, code_less_phase_m, noise.code_variance_m2(weakness))
 
@@ -101,7 +109,7 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
         wavelength_m=wavelength_m,
         ionosphere_share=share,
         phase_m=change_m - drifts.noise_m,
-        phase_variance_m2=drifts.noise_variance_m2 + slow_m2[owner],
+        phase_variance_m2=drifts.noise_variance_m2 + drifts.multipath_m2 + slow_m2[owner],
         code_m=change_m + codes.step_m,
         code_variance_m2=(codes.step_variance_m2 + SLOW_CODE_M**2) * in_band,
         satellite=ranges.satellite[after],

@@ -22,8 +22,9 @@ WEAK_RANGE_TEST_M = 0.6
 MAX_WINDUP_CYCLES = 0.35
 # Variances follow about the last 20 epochs. A misfit counts at most as 3 sigmas, so that one slip blinds no test.
 VARIANCE_GAIN, VARIANCE_CLIP = 0.05, 9.0
-# The ionosphere's rate is averaged over this time. Over steps longer than the second figure it is measured anew.
-IONOSPHERE_MEMORY_S, IONOSPHERE_STEP_S = 30.0, 15.0
+# The ionosphere's rate is averaged over this time. Over steps longer than the second figure, most of a surprise is at
+# first taken to be ionosphere. That share is then learnt with the gain.
+IONOSPHERE_MEMORY_S, IONOSPHERE_STEP_S, SHARE_GAIN = 30.0, 15.0, 0.1
 # A satellite untested for this long is learnt anew, from these first values.
 FORGET_S = 600.0
 FIRST_IONOSPHERE_RATE_M_S, FIRST_CODE_NOISE_M, FIRST_RANGE_NOISE_M = 0.0008, 0.7, 0.005
@@ -32,9 +33,9 @@ SIGHT_TURN_RAD_S = 1.5e-4
 CONVERGED_M, MAX_ITERATIONS = 50.0, 12
 
 # Columns of a satellite's memory.
-RATE, RANGE_VARIANCE, CODE_VARIANCE, TESTED_S, RISEN, SATELLITE_MEMORY = range(6)
+RATE, SURPRISE_SHARE, RANGE_VARIANCE, CODE_VARIANCE, TESTED_S, RISEN, SATELLITE_MEMORY = range(7)
 # Columns of an epoch's working table, which has a row a satellite. The first three are the range's gradient.
-VALUE, WEIGHT, GROUP, RESIDUAL, FREEDOM, CODE_STEP, SPREAD_SIGMAS, JUMPED, WORK_COLUMNS = range(3, 12)
+VALUE, WEIGHT, GROUP, RESIDUAL, FREEDOM, CODE_STEP, SPREAD_SIGMAS, SURPRISE, JUMPED, WORK_COLUMNS = range(3, 13)
 # Columns of a fit: a position or a move, its covariance, the clock, and how many rows were in excess of the unknowns.
 COVARIANCE, CLOCK, REDUNDANCY, FIT_COLUMNS = 3, 12, 13, 14
 GROUPS = 7
@@ -188,6 +189,7 @@ def find_jumps(
             memory[RISEN], memory[TESTED_S] = epochs[epoch, 2] - memory[TESTED_S] > FORGET_S, epochs[epoch, 2]
             if memory[RISEN]:
                 memory[RATE], memory[CODE_VARIANCE] = 0.0, FIRST_CODE_NOISE_M**2
+                memory[SURPRISE_SHARE] = step_s**2 / (step_s**2 + IONOSPHERE_STEP_S**2)
                 memory[RANGE_VARIANCE] = FIRST_RANGE_NOISE_M**2 + 2 * ranges[first + i, 4]
             for j in range(base + 1, range_starts[first + i + 1]):
                 if steps[j, 2] - steps[base, 2] > 0.03:
@@ -227,7 +229,8 @@ def find_jumps(
                 evidence, strength = evidence + share * spread / variance, strength + share * share / variance
             surprise_m = evidence / (strength + 1 / (MIN_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s) ** 2)
             memory[RATE] += surprise_m / (step_s + IONOSPHERE_MEMORY_S)
-            ionosphere_m += surprise_m * step_s**2 / (step_s**2 + IONOSPHERE_STEP_S**2)
+            ionosphere_m += surprise_m * memory[SURPRISE_SHARE]
+            work[i, SURPRISE] = surprise_m / (surprise_m**2 + 1 / strength)
 
             range_m = weight = code_m = codes = 0.0
             for j in range(base, end):
@@ -278,6 +281,11 @@ def find_jumps(
                 memory[CODE_VARIANCE] = _learn(memory[CODE_VARIANCE], square) + 1e-6
             if freedom > 0.05 and work[i, RESIDUAL] == work[i, RESIDUAL] and fit[REDUNDANCY] > 0:
                 variance = _learn(memory[RANGE_VARIANCE], work[i, RESIDUAL] ** 2 / freedom) + 1e-9
+                # A surprise in the spread is ionosphere if the range shows it too, and otherwise multipath.
+                share = memory[SURPRISE_SHARE] - SHARE_GAIN * work[i, RESIDUAL] * work[i, SURPRISE] * (
+                    1 - work[i, JUMPED]
+                )
+                memory[SURPRISE_SHARE] = 0.0 if share < 0 else 1.0 if share > 1 else share
                 most = (MAX_RANGE_NOISE_M + MAX_RANGE_NOISE_M_S * step_s) ** 2
                 memory[RANGE_VARIANCE] = variance if variance < most else most
         for i in range(count):

@@ -27,12 +27,11 @@ class Sides:
     def gap_s(self) -> float:
         return float(self.time_s[self.first_after])
 
-    @property
-    def from_edge_s(self) -> Array:
-        return self.time_s - self.gap_s * (self.time_s > 0)
-
     def across(self, values: Array) -> Array:
         return values[self.first_after] - values[self.first_after - 1]
+
+    def from_edges(self, values: Array) -> Array:
+        return values - values[self.first_after - (self.time_s <= 0)]
 
     def summed(self, steps: Array) -> Array:
         """At each of these epochs, the sum since the first of a value that each epoch of the grid has."""

@@ -1,6 +1,6 @@
 """The ionosphere, the shared wind-up and each range's drift across a break, from their course on both sides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Carriers:
 class IonosphereTrends:
     change_m: Array  # a row a satellite
     variance_m2: Array  # NaN with one frequency
+    course_m: Array  # epoch × satellite, from the edges, with all its phases' noise; 0 with one frequency
     # What all geometry-free phases share beyond the gyros' turn. Part is ionosphere, but it acts as wind-up does.
     windups_cycles: Array  # at each epoch of the sides
     windup_cycles: float  # across the break
@@ -47,7 +48,8 @@ class IonosphereTrends:
 class RangeTrends:
     change_m: Array  # a row a satellite
     variance_m2: Array
-    noise_m: Array  # a row a signal: the part of its change that is noise at the two edges
+    multipath_m2: Array  # a row a signal
+    noise_m: Array  # the part of its change that is noise at the two edges
     noise_variance_m2: Array
 
 
@@ -76,7 +78,9 @@ def ionosphere_trends(sides: Sides, carriers: Carriers, phase_m: Array, expected
     change_m[paired] = pairs.change_m[:-1] / lever[partner]
     variance_m2[paired] = pairs.change_variance_m2[:-1] / lever[partner] ** 2
     windup = (-pairs.step_m[-1] / TURN_M, pairs.step_variance_m2[-1] / TURN_M**2) if shared else (0.0, 0.0)
-    return IonosphereTrends(change_m, variance_m2, windups_cycles, *windup)
+    course_m = np.zeros((len(series_m), len(firsts)))
+    course_m[:, paired] = sides.from_edges(series_m[:, :-1]) / lever[partner]
+    return IonosphereTrends(change_m, variance_m2, course_m, windups_cycles, *windup)
 
 
 def range_trends(sides: Sides, carriers: Carriers, misfit_m: Array, design: Array, expected_m2: Array) -> RangeTrends:
@@ -95,8 +99,20 @@ def range_trends(sides: Sides, carriers: Carriers, misfit_m: Array, design: Arra
     return RangeTrends(
         np.add.reduceat(weights * trends.change_m, firsts) / np.add.reduceat(weights, firsts),
         np.where(hidden < 1, variance_m2, 0) + (hidden * BLIND_RANGE_RATE_M_S * sides.gap_s) ** 2,
+        multipath_m2,
         trends.noise_m,
-        trends.noise_variance_m2 + multipath_m2,
+        trends.noise_variance_m2,
+    )
+
+
+def steadier(first: RangeTrends, second: RangeTrends, owner: Array) -> RangeTrends:
+    """For each satellite, the trend that is the better known. The noise at the edges stays the first's."""
+    better = second.variance_m2 < first.variance_m2
+    return replace(
+        first,
+        change_m=np.where(better, second.change_m, first.change_m),
+        variance_m2=np.minimum(first.variance_m2, second.variance_m2),
+        multipath_m2=np.where(better[owner], second.multipath_m2, first.multipath_m2),
     )
 
 
