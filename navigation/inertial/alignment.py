@@ -27,6 +27,7 @@ REFUTING_COST = 30.0  # a likelihood ratio of three million
 MANOEUVRE_M_S = 0.3  # a smaller change of velocity says nothing of the heading
 AMPLE_MANOEUVRE_M_S = 2.0  # and this much mostly settles it
 LEAD_NS, GUESSING_NS = 2 * SECOND_NS, 10 * SECOND_NS  # the guesses are tried from before the one until after the other
+EASY_STRAIN = 5.0  # a filter that needs less than this times the grade's noise variance fits
 SEARCHING = Limits(np.radians(70) ** 2, np.inf)
 
 _POSITION, _VELOCITY, _ATTITUDE = (slice(first, first + 3) for first in (s.POSITION, s.VELOCITY, s.ATTITUDE))
@@ -57,34 +58,25 @@ def levelled(noise: Noise, samples: Samples, nodes: Nodes, offset_s: float) -> S
 def aligned(state: State, is_new: bool, model: Model, samples: Samples, nodes: Nodes) -> tuple[State, bool]:
     """The filter as it should stand before `nodes`, given what they show, and whether its heading is now known."""
     up = enu_axes(state.estimate[_POSITION])[2]
-    start = _turned(state, model, up, 0.0, GUESS_SIGMA_RAD)
+    start = without_heading(state, model)
     first = _Trial(start, model, samples, nodes)
     span = _manoeuvre(first.run)
     if span is None:
         return (_refined(first, up, True, GUESS_SIGMA_RAD) if is_new else start), False
-
     if is_new:
         start.estimate[_VELOCITY] = first.run.smoothed_velocity_e_m_s(0)
-    # The guesses start where the manoeuvre does, since until then they would all fare alike.
-    onset = _Trial(start, model, samples, nodes[: span.start]).end
-    best, known = _best_guess(onset, up, model, samples, nodes[span])
-    if not known and span.stop < len(nodes):
-        span = slice(span.start, len(nodes))
-        best, known = _best_guess(onset, up, model, samples, nodes[span])
-    angle_rad = angle_about_rad(_refined(best, up, False, 0.0).mat_eb @ onset.mat_eb.T, up)
-    start = _turned(start, model, up, float(angle_rad), AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
-    if not (is_new or known):
-        return start, False
-    trial = _Trial(start, model, samples, nodes[: span.stop])
-    for _ in range(MOST_REFINEMENTS):  # Gauss-Newton: each pass is linearised about the last one's result.
-        last, start = trial, _refined(trial, up, is_new, AGREEMENT_RAD if known else GUESS_SIGMA_RAD)
-        trial = min(last, _Trial(start, model, samples, nodes[: span.stop]), key=_Trial.rank)
-        if trial.run.passed == last.run.passed and trial.cost > last.cost - CONVERGED_COST:
-            break
+    trial, known = _sought(start, is_new, up, span, first.run)
+    if is_new and trial.end.memory[s.NOISE_SCALE] > EASY_STRAIN:  # The guesses fare better from a good tilt and drift.
+        again, known_again = _sought(_refined(trial, up, True, GUESS_SIGMA_RAD), True, up, span, first.run)
+        if again.end.memory[s.NOISE_SCALE] < trial.end.memory[s.NOISE_SCALE]:
+            trial, known = again, known_again
     reached_rad = np.sqrt(np.abs(trial.end.covariance[_ATTITUDE, _ATTITUDE].trace()))
-    return _refined(
-        trial, up, is_new, min(FOUND_SIGMAS * reached_rad, AGREEMENT_RAD) if known else GUESS_SIGMA_RAD
-    ), known
+    sigma_rad = min(FOUND_SIGMAS * reached_rad, AGREEMENT_RAD) if known else GUESS_SIGMA_RAD
+    return _refined(trial, up, is_new, sigma_rad), known
+
+
+def without_heading(state: State, model: Model) -> State:
+    return _turned(state, model, enu_axes(state.estimate[_POSITION])[2], 0.0, GUESS_SIGMA_RAD)
 
 
 def any_direction_m2(move_e_m: Array, position_e_m: Array) -> Array:
@@ -118,6 +110,25 @@ def _manoeuvre(run: Run) -> slice | None:
     return slice(*np.searchsorted(time_ns, (time_ns[steady] - LEAD_NS, end_ns)).tolist())
 
 
+def _sought(start: State, is_new: bool, up: Array, span: slice, window: Run) -> tuple[_Trial, bool]:
+    """The best pass from `start` through the manoeuvre, and whether its heading is beyond doubt."""
+    model, samples, nodes = window.model, window.samples, window.nodes
+    # The guesses start where the manoeuvre does, since until then they would all fare alike.
+    onset = _Trial(start, model, samples, nodes[: span.start]).end
+    guess, known = _best_guess(onset, up, model, samples, nodes[span])
+    if not known and span.stop < len(nodes):
+        span = slice(span.start, len(nodes))
+        guess, known = _best_guess(onset, up, model, samples, nodes[span])
+    angle_rad = float(angle_about_rad(_refined(guess, up, False, 0.0).mat_eb @ onset.mat_eb.T, up))
+    sigma_rad, nodes = AGREEMENT_RAD if known else GUESS_SIGMA_RAD, nodes[: span.stop]
+    trials = [_Trial(_turned(start, model, up, angle_rad, sigma_rad), model, samples, nodes)]
+    for _ in range(MOST_REFINEMENTS if is_new or known else 0):  # Gauss-Newton: each is linearised about the last.
+        trials.append(_Trial(_refined(trials[-1], up, is_new, sigma_rad), model, samples, nodes))
+        if abs(trials[-1].cost - trials[-2].cost) < CONVERGED_COST:
+            break
+    return min(trials, key=_Trial.rank), known
+
+
 def _best_guess(state: State, up: Array, model: Model, samples: Samples, nodes: Nodes) -> tuple[_Trial, bool]:
     """The likeliest heading, and whether the data has refuted all that end elsewhere."""
     angles_rad = 2 * np.pi * np.arange(GUESSES) / GUESSES
@@ -135,7 +146,7 @@ def _refined(trial: _Trial, up: Array, is_new: bool, sigma_rad: float) -> State:
         return trial.start
     trial.run.smooth(0, 1, trial.run.passed)
     if not is_new:
-        return _turned(trial.start, trial.run.model, up, trial.run.correction[0, 6:] @ up, sigma_rad)
+        return _turned(trial.start, trial.run.model, up, float(trial.run.correction[0, 6:] @ up), sigma_rad)
     state = trial.start.copy()
     state.mat_eb[:] = trial.run.smoothed_mat_eb(0)
     if trial.end.memory[s.MISFITS] < MOST_MISFITS:

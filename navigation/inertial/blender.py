@@ -8,8 +8,8 @@ import numpy as np
 from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.filtering import Run
 from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
-from slipmend.navigation.inertial.passes.states import JITTER
 from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
 from slipmend.navigation.inertial.rotations import angle_of, roll_pitch_heading_rad, rotation
 from slipmend.schemas.faults import Notice, Warn
@@ -23,6 +23,7 @@ from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS
 SMOOTHING = Smoothing(cell_ns=120 * SECOND_NS, lag_ns=20 * SECOND_NS, whole=True)
 TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + SMOOTHING.lag_ns  # of the IMU, so that the end of any gap is in sight
 SAME_EPOCH_NS = 5_000_000  # receivers keep their epochs this near to round times
+LONGEST_CARRY_S = 300.0  # of not standing still, through which a consumer's gyro carries a heading to a few degrees
 PRECISE_M = 0.15  # a row with a smaller 3-D sigma is kept as it is, unless the IMU halves its variance
 
 
@@ -101,6 +102,7 @@ class _Output:
         self.parts: list[Trajectory] = []
         self.next_ns = START_NS
         self.aligned = False
+        self.headings = _EarlierHeadings()
 
     def trace_ns(self, nodes: Nodes) -> Array:
         return (
@@ -121,6 +123,7 @@ class _Output:
         self.next_ns, self.aligned = last_ns + 1, self.aligned or leg.heading_known
         if len(time_ns):
             self.parts.append(self._rows(run, count, time_ns, leg.heading_known))
+            self.headings.add(self.parts[-1], run, count, leg.heading_known)
 
     def finished(self) -> Trajectory:
         return Trajectory.concat([*self.parts, self.track.between(self.next_ns, END_NS)])
@@ -172,6 +175,32 @@ class _Output:
         )
 
 
+class _EarlierHeadings:
+    """Once the heading is found, the gyros carry it back to the rows before, such as those of a long first stop."""
+
+    def __init__(self) -> None:
+        self.waiting: list[tuple[Array, Array]] = []  # the rows' attitudes, and the totals at each row
+        self.totals = np.zeros(2)  # the turn and the time while not standing
+        self.last = np.array([0.0, np.inf])  # the filter's own sums, at the last node seen
+
+    def add(self, rows: Trajectory, run: Run, count: int, heading_known: bool) -> None:
+        memory = run.tape.memory[:count]
+        sums = memory[:, [s.TURN_RAD, s.ELAPSED_S]]
+        if sums[0, 1] < self.last[1] - 1:  # The filter has started again.
+            self.waiting, self.last = [], sums[0]
+        totals = self.totals + np.cumsum(np.diff(sums, axis=0, prepend=[self.last]) * (1 - memory[:, [s.STILL]]), 0)
+        self.totals, self.last = totals[-1], sums[-1]
+        at_rows = _interpolated(rows.time_ns, run.nodes.time_ns[:count], totals)
+        if not heading_known:
+            self.waiting.append((rows.attitude_rad, at_rows))
+            return
+        for attitude_rad, earlier in self.waiting:
+            turn_rad, carried_s = (at_rows[0] - earlier).T
+            heading_rad = (rows.attitude_rad[0, 2] + turn_rad) % (2 * np.pi)  # An anticlockwise turn has lowered it.
+            attitude_rad[:, 2] = np.where(carried_s < LONGEST_CARRY_S, heading_rad, np.nan)
+        self.waiting = []
+
+
 def _between_nodes(run: Run, count: int, time_ns: Array) -> tuple[Array, Array, Array, Array]:
     """The antenna's position, covariance, velocity and attitude: the strapdown's, corrected as at the nodes around."""
     nodes, trace, node_ns = slice(count), run.trace, run.nodes.time_ns[:count]
@@ -187,7 +216,7 @@ def _between_nodes(run: Run, count: int, time_ns: Array) -> tuple[Array, Array, 
     before = np.maximum(after - 1, 0)
     left = ((node_ns[after] - time_ns) / np.maximum(node_ns[after] - node_ns[before], 1))[:, None]
     on_leaving = run.correction[:count].copy()
-    on_leaving[:, :3] += run.tape.estimate[:count, JITTER : JITTER + 3]  # which the strapdown leaves out
+    on_leaving[:, :3] += run.tape.estimate[:count, s.JITTER : s.JITTER + 3]  # which the strapdown leaves out
     correction = left * on_leaving[before] + (1 - left) * on_arrival[after]
     at = np.searchsorted(trace.true_ns, time_ns)
     return (

@@ -6,6 +6,7 @@ from enum import Enum, auto
 import numpy as np
 
 from slipmend.navigation.inertial import alignment, misreadings
+from slipmend.navigation.inertial.alignment import EASY_STRAIN
 from slipmend.navigation.inertial.filtering import Run, model_of
 from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2
 from slipmend.navigation.inertial.imu_log import ImuLog
@@ -27,10 +28,10 @@ SEARCH_STEP_S = 0.1
 OPEN_SIGMA_S = 0.2  # what a filter that is to find the offset allows it
 NOTABLE_DELAY_S = 0.06  # the filter takes up less by itself
 SURE_SIGMAS, PROVING_COST = 4.0, 10.0  # what it takes to overrule the job's offset; the cost is -2 log likelihood
-EASY_STRAIN = 5.0  # a filter that needs less than this times the grade's noise variance fits
+HARD_STRAIN = 50.0  # a filter that needs more than this times the grade's noise variance is not to be believed
 STRAIN_RATIO = 5.0  # another reading of the log must ease the strain this many times to be believed
 PROVING_TURN_RAD = np.radians(30)  # a wrong gyro unit cannot fit through such a turn
-GOOD_MISFIT, LIKELY_MISFIT, BAD_MISFIT = 0.1, 0.5, 0.7  # shares of the track's acceleration left unexplained
+GOOD_MISFIT, LIKELY_MISFIT = 0.1, 0.6  # shares of the track's acceleration left unexplained
 PLAUSIBLE_G = (0.6, 1.7)  # the median force over a minute, in any vehicle short of a fighter
 
 
@@ -50,6 +51,10 @@ class _Fit:
     offset_s: float = np.nan
     sigma_s: float = np.inf
     turn_rad: float = 0.0
+
+    def eases(self, other: "_Fit", misfit: float) -> bool:
+        """Whether to believe this reading of the log over the other. `misfit` is what the search made of this one."""
+        return self.strain * STRAIN_RATIO < other.strain and (self.strain < HARD_STRAIN or misfit < GOOD_MISFIT)
 
 
 class Calibration:
@@ -77,7 +82,8 @@ class Calibration:
             return Verdict.GO_ON
         differs = abs(fit.offset_s - offset_s) > max(NOTABLE_DELAY_S, SURE_SIGMAS * fit.sigma_s)
         asked = self.setup.time_offset_s is None
-        if differs and (asked or self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST):
+        sound = fit.strain < HARD_STRAIN
+        if differs and (asked or (sound and self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST)):
             return self._adopt(fit.offset_s, offset_s, nodes, warn)
         if asked and fit.sigma_s < OPEN_SIGMA_S / 2:
             self.found_s = fit.offset_s
@@ -93,16 +99,18 @@ class Calibration:
             return None
         motion, offsets_s = Motion(samples, manoeuvres.origin_ns), offset_s + _steps_s(NEAR_S)
         misfit, rough_s = _best(motion, manoeuvres, offsets_s)
-        if misfit < GOOD_MISFIT and abs(rough_s - offset_s) < OPEN_SIGMA_S:
-            return None
-        self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
-        if nodes.time_ns[-1] + FAR_NS > ready_ns:
-            return Verdict.WAIT
-        shifted = self._search_time(nodes, manoeuvres, offset_s)
-        if shifted.strain * STRAIN_RATIO < fit.strain and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
+        if misfit < GOOD_MISFIT and abs(rough_s - offset_s) < NEAR_S / 2:
+            shifted_misfit = misfit
+        else:
+            self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
+            if nodes.time_ns[-1] + FAR_NS > ready_ns:
+                return Verdict.WAIT
+            shifted_misfit, rough_s = self._search_time(nodes, manoeuvres, offset_s)
+        worth_trying = shifted_misfit < LIKELY_MISFIT and abs(rough_s - offset_s) > NOTABLE_DELAY_S
+        shifted = self._fit_afresh(nodes, rough_s) if worth_trying else _Fit()
+        if shifted.eases(fit, shifted_misfit) and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
             return self._adopt(shifted.offset_s, offset_s, nodes, warn)
-        hopeless = fit.strain > EASY_STRAIN * STRAIN_RATIO and misfit > BAD_MISFIT
-        return Verdict.MISMATCH if hopeless and motion.covers(manoeuvres, offset_s) else None
+        return Verdict.MISMATCH if fit.strain > HARD_STRAIN and misfit > LIKELY_MISFIT else None
 
     def _adopt(self, found_s: float, offset_s: float, nodes: Nodes, warn: Warn) -> Verdict:
         declared_s = self.setup.time_offset_s
@@ -130,15 +138,14 @@ class Calibration:
         )
         if misfit < min(LIKELY_MISFIT, declared_misfit / 2):
             fit = self._fit_afresh(nodes, offset_s, rival.gyro_factor, rival.accel_factor)
-            if fit.strain * STRAIN_RATIO < declared.strain and fit.turn_rad > PROVING_TURN_RAD:
+            if fit.eases(declared, misfit) and fit.turn_rad > PROVING_TURN_RAD:
                 raise InputError(rival.message)
 
-    def _search_time(self, nodes: Nodes, manoeuvres: Manoeuvres, offset_s: float) -> _Fit:
+    def _search_time(self, nodes: Nodes, manoeuvres: Manoeuvres, offset_s: float) -> tuple[float, float]:
         samples = self.log.samples(*_stamps_ns(nodes, offset_s, FAR_NS))
         if samples is None:
-            return _Fit()
-        misfit, rough_s = _best(Motion(samples, manoeuvres.origin_ns), manoeuvres, offset_s + _steps_s(FAR_NS * 1e-9))
-        return self._fit_afresh(nodes, rough_s) if misfit < LIKELY_MISFIT else _Fit()
+            return np.inf, offset_s
+        return _best(Motion(samples, manoeuvres.origin_ns), manoeuvres, offset_s + _steps_s(FAR_NS * 1e-9))
 
     def _fit_afresh(self, nodes: Nodes, offset_s: float, gyro_factor: float = 1.0, accel_factor: float = 1.0) -> _Fit:
         samples = self.log.rescaled(gyro_factor, accel_factor).samples(*_stamps_ns(nodes, offset_s, 0))
@@ -176,8 +183,9 @@ def _steps_s(reach_s: float) -> Array:
     return np.arange(-reach_s, reach_s + SEARCH_STEP_S / 2, SEARCH_STEP_S)
 
 
-def _stamps_ns(nodes: Nodes, offset_s: float, reach_ns: int) -> list[int]:
-    return list((nodes.time_ns[[0, -1]] - int(offset_s * 1e9) + (-reach_ns, reach_ns)).tolist())
+def _stamps_ns(nodes: Nodes, offset_s: float, reach_ns: int) -> tuple[int, int]:
+    offset_ns = int(offset_s * 1e9)
+    return int(nodes.time_ns[0]) - offset_ns - reach_ns, int(nodes.time_ns[-1]) - offset_ns + reach_ns
 
 
 def _best(

@@ -34,7 +34,7 @@ def usual_interval_ns(imu: Imu) -> int:
 def condition(imu: Imu, interval_ns: int, noise: Noise, warn: Warn) -> Samples:
     """Needs two samples or more."""
     reading = np.concatenate([imu.force_b_m_s2.T, imu.rate_b_rad_s.T])  # a row a sensor, which numpy is quickest with
-    floor = np.repeat(np.float32([noise.accel_noise_m_s2_rthz, noise.gyro_noise_rad_s_rthz]), 3)[:, None] ** 2
+    floor = np.array([[noise.accel_noise_m_s2_rthz**2]] * 3 + [[noise.gyro_noise_rad_s_rthz**2]] * 3, np.float32)
     fresh = _fresh(reading, interval_ns, floor)
     logged_ns, reading = imu.time_ns[fresh], reading.compress(fresh, 1)
     longest_ns = max(int(DROPOUT_INTERVALS * interval_ns), SHORTEST_DROPOUT_NS)

@@ -126,11 +126,6 @@ class Motion:
             left += np.where(covered, np.square(np.abs(sensed)).sum(1) - 2 * np.abs(sensed @ seen.conj()), 0.0)
         return np.asarray(1 + left / manoeuvres.power_m2_s4)
 
-    def covers(self, manoeuvres: Manoeuvres, offset_s: float) -> bool:
-        first_s, last_s = manoeuvres.segments[0].times_s[0, 0], manoeuvres.segments[-1].times_s[3, -1]
-        whole = len(self.time_s) > 1 and np.diff(self.time_s).max() < 1.0
-        return bool(whole and self.time_s[0] <= first_s - offset_s and last_s - offset_s <= self.time_s[-1])
-
     @staticmethod
     def _path_m(turns_rad: Array, pushes_m_s: Array, span_s: Array) -> Array:
         """The force integrated twice, in the axes that the IMU had at first."""

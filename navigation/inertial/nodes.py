@@ -19,6 +19,7 @@ USUAL_SIGMA_M = (0.03, 0.01, 0.2, 1.0, 0.7, 2.0, 0.1)
 CODE_INFLATION, LEAST_CODE_SIGMA_M, CODE_INTERVAL_NS = 2.0, 2.0, 10 * SECOND_NS
 OWN_SHARE = 0.6  # of a displacement's variance; the rest is noise at its two ends, which is the filter's jitter
 DISPLACEMENT_FLOOR_M = 0.001  # the ionosphere's and the satellite clocks' drift, which the phases' fit cannot show
+PARKED_M = 0.2  # about what a minute's displacements drift by
 POSITIONS_REACH_NS = 2 * SECOND_NS  # a receiver's fixes aid only further than this from any given position
 
 
@@ -98,6 +99,13 @@ def schedule(given: Nodes, start_ns: int, end_ns: int) -> Nodes:
     doubled = nodes.from_fix & _any_within(placed_ns, nodes.time_ns, POSITIONS_REACH_NS)
     nodes.displacement_e_m[doubled] = nodes.position_e_m[doubled] = np.nan
     return nodes
+
+
+def stays_put(nodes: Nodes) -> bool:
+    """Whether precise GNSS shows that the antenna goes nowhere."""
+    moves_e_m = nodes.displacement_e_m[np.isfinite(nodes.displacement_e_m[:, 0])]
+    path_e_m = moves_e_m.cumsum(0) if len(moves_e_m) else nodes.position_e_m[np.isfinite(nodes.position_e_m[:, 0])]
+    return len(path_e_m) > 1 and bool(np.ptp(path_e_m, axis=0).max() < PARKED_M)
 
 
 def _any_within(sorted_ns: Array, time_ns: Array, reach_ns: int) -> Array:

@@ -16,7 +16,7 @@ from slipmend.navigation.inertial.filtering import Run, model_of
 from slipmend.navigation.inertial.grades import noise_of
 from slipmend.navigation.inertial.imu_log import MARGIN_NS, ImuLog
 from slipmend.navigation.inertial.misreadings import MISMATCH
-from slipmend.navigation.inertial.nodes import Nodes, merged, schedule
+from slipmend.navigation.inertial.nodes import Nodes, merged, schedule, stays_put
 from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S, MOST_MISFITS
 from slipmend.navigation.inertial.passes.states import Limits, State
@@ -28,6 +28,7 @@ from slipmend.schemas.time import END_NS, SECOND_NS, START_NS, iso
 WINDOW_NS = 60 * SECOND_NS  # what alignment and calibration look ahead at
 STRIDE_NS = 30 * SECOND_NS  # and how often, until both are done
 LONGEST_LEG_NS = 120 * SECOND_NS  # bounds the tape
+LONGEST_BREAK_NS = 60 * SECOND_NS  # a longer break in the samples is a logger that was switched off, not a dropout
 LOOSEST_ALIGNED_RAD = np.radians(40)  # beyond it the heading is sought again
 # A filter that needs this many times the grade's noise variance may have aligned wrongly, so it starts again. If the
 # IMU really is that noisy it will happen again, so each time the limit grows.
@@ -69,7 +70,7 @@ class Pilot:
         self._heading_known = False
         self._starting_offset_s = setup.time_offset_s or 0.0
         self._suspect_scale = SUSPECT_NOISE_SCALE
-        self._broke_off_ns: int | None = None
+        self._broke_off_ns = START_NS
         self._told: set[str] = set()
 
     @property
@@ -151,9 +152,13 @@ class Pilot:
     def _prepare(self, ready_ns: int, warn: Warn) -> Verdict:
         """Calibrates and aligns on the window ahead, as far as it allows."""
         state, span_ns = self._state, (self._stamp_ns(self.cursor_ns), self._stamp_ns(self.cursor_ns + WINDOW_NS))
+        nodes = schedule(self.given, self.cursor_ns, self.cursor_ns + WINDOW_NS)
+        if state is not None and stays_put(nodes):  # There is nothing to learn, and a vehicle may park for hours.
+            self._state = state if self._heading_known else alignment.without_heading(state, self._model)
+            return Verdict.GO_ON
         if state is None:
             self.log.learn_interval(*span_ns)
-        samples, nodes = self.log.samples(*span_ns), schedule(self.given, self.cursor_ns, self.cursor_ns + WINDOW_NS)
+        samples = self.log.samples(*span_ns)
         if samples is None:
             return Verdict.GO_ON
         heading_known = self._heading_known and state is not None
@@ -166,7 +171,7 @@ class Pilot:
             verdict = self.calibration.judge(state, heading_known, samples, nodes, ready_ns, warn)
             if verdict != Verdict.GO_ON:
                 return verdict
-        if self._broke_off_ns is not None:
+        if span_ns[0] - self._broke_off_ns < LONGEST_BREAK_NS:
             warn(dropout_notice(self._broke_off_ns, (span_ns[0] - self._broke_off_ns) * 1e-9))
         self._state, self._heading_known = state, heading_known
         return Verdict.GO_ON
@@ -203,6 +208,8 @@ class Pilot:
         """Finds out why the filter stopped short, and keeps what can be kept."""
         looseness_rad2 = state.covariance.diagonal()[s.ATTITUDE : s.COUPLED].sum()
         coasted, suspect = state.memory[s.UNAIDED_S] > LONGEST_COAST_S, state.memory[s.NOISE_SCALE] > limits.noise_scale
+        if self.calibration.settled and np.isfinite(self.offset_s):  # A logger's clock may have drifted far by now.
+            self._starting_offset_s = self.offset_s
         if suspect or state.memory[s.MISFITS] >= MOST_MISFITS or not np.isfinite(looseness_rad2 + self.offset_s):
             self.calibration.settled = False
             self._suspect_scale *= SUSPICION_GROWTH if suspect else 1.0
@@ -214,10 +221,8 @@ class Pilot:
         elif looseness_rad2 >= limits.attitude_rad2 and self._heading_known and not coasted:
             self._heading_known = False
             return
-        else:
-            self._starting_offset_s = self.offset_s
-            if looseness_rad2 < limits.attitude_rad2 and not coasted:
-                self._broke_off_ns = int(state.stamp_ns[0])
+        elif looseness_rad2 < limits.attitude_rad2 and not coasted:
+            self._broke_off_ns = int(state.stamp_ns[0])
         self._state = None
 
     def _horizon_ns(self, stop_ns: int) -> int:

@@ -96,7 +96,7 @@ def rms_in_sigmas(errors, covariances):
 
 @functools.cache
 def real_drive(name):
-    """The truth of `walk` is the sum of its own unbroken displacements: its RTK solution is float for a third of it."""
+    """The truth of `walk` is its receiver's own RTK solution, whose moves are good to a few centimetres."""
     folder, fixes, positions = shared(name), Fixes.empty(), Positions.empty()
     setup = ImuSetup(lever_arm_b_m=(-0.05, 0.0, 0.0) if name == "walk" else (0.0, -0.05, 0.0), layout=LAYOUT)
     if name == "drive-positions":
@@ -107,8 +107,8 @@ def real_drive(name):
         observations = merge_observations(list(read_observations(str(folder / "rover.rnx.gz"))))
         fixes = Screener(Settings()).step(observations, sky, END_NS, ignore).fixes
         if name == "walk":
-            path_e_m = fixes.position_e_m[0] + np.nan_to_num(fixes.displacement_e_m).cumsum(0)
-            truth = Trajectory.of(fixes.time_ns, position_e_m=path_e_m)
+            solved = read_positions(str(folder / "receiver.pos.gz"))
+            truth = Trajectory.of(solved.time_ns, position_e_m=solved.position_e_m)
         else:
             table = np.loadtxt(folder / "truth.csv.gz", str, delimiter=",", skiprows=1)
             truth = Trajectory.of(from_datetime(table[:, 0]), position_e_m=table[:, 1:].astype(float))

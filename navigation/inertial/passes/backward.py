@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.algebra import inner, product
 from slipmend.navigation.inertial.passes.edition import EDITION
@@ -26,7 +24,7 @@ def _undo_update(matrix: Array, vector: Array, design: Array, gain: Array, innov
             half = (inner(work, i, gain, j) + (i == j)) / 2
             for k in range(s.STATES):
                 work[3 + i, k] += half * design[j, k]
-        work[6, i] = innovation[i] - inner(gain, i, vector, np.int64(0))
+        work[6, i] = innovation[i] - inner(gain, i, vector, 0)
     for i in range(3):
         for j in range(s.STATES):
             weight = design[i, j]
@@ -65,7 +63,7 @@ def _compiled(edition: int) -> Callable[..., None]:
                 shared = tape.cross[node]
                 product(shared[:3], matrix, work)
                 for i in range(9):
-                    correction[node, i] = inner(shared, i, vector, np.int64(0))
+                    correction[node, i] = inner(shared, i, vector, 0)
                 for i in range(3):
                     for j in range(i + 1):
                         dp[node, i, j] = dp[node, j, i] = tape.dp[node, 1, i, j] - inner(work, i, shared, j)

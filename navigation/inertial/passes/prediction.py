@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.algebra import (
     Vector,
@@ -162,7 +160,7 @@ def fill_output_rows(
         rows[i, s.TIME_OFFSET] = -velocity[i]
         rows[3 + i, s.TIME_OFFSET] = -sums[FORCE_SUM + i] / dt - down[i]
         rows[6 + i, s.TIME_OFFSET] = -rate_e[i] / dt
-    add_skew(rows, np.int64(0), np.int64(s.ATTITUDE), -1.0, times(state.mat_eb, lever_arm))
+    add_skew(rows, 0, s.ATTITUDE, -1.0, times(state.mat_eb, lever_arm))
 
 
 @subkernel

@@ -91,7 +91,7 @@ def fill_measurement(
                 for j in range(3):
                     design[i, s.CHI + j], noise[i, j] = (
                         aids.chi_axes_e_m[node, i, j],
-                        aids.white_covariance_e_m2[node, i, j],
+                        aids.white_covariance_e_m2[node, i, j] * state.memory[s.GNSS_NOISE_SCALE],
                     )
                     residual[i] -= design[i, s.CHI + j] * x[s.CHI + j]
 

@@ -112,6 +112,13 @@ def test_a_vehicle_that_never_moves_gets_its_rate_and_its_level_but_no_heading()
     assert np.degrees(np.abs(rows.attitude_rad[:, :2] - drive.truth.attitude_rad[0, :2]).max()) < 4
 
 
+def test_the_heading_is_carried_back_through_a_long_first_stop():
+    drive = simulated_drive(500, still_s=400.0)
+    rows, notices = blended(drive, measured(drive.truth))
+    errors_rad = (rows.attitude_rad - drive.truth.attitude_rad)[:, 2]
+    assert not notices and np.degrees(np.abs((errors_rad + np.pi) % (2 * np.pi) - np.pi).max()) < 5
+
+
 def test_positions_that_state_no_sigmas_get_those_of_their_quality():
     track = external_track(Positions.of([0, 1], position_e_m=(6378137.0, 0, 0), quality=[1, 5]))
     np.testing.assert_allclose(

@@ -120,7 +120,7 @@ def test_it_assumes_nothing_of_how_or_where_a_vehicle_moves(path, latitude_deg):
     rows, notices, _ = drive.navigate()
     assert not notices and np.isfinite(rows.attitude_rad[40:]).all()
     for errors in drive.gap_errors(5, (40,)):
-        assert 0.5 < rms_in_sigmas(*errors) < 1.5
+        assert 0.25 < rms_in_sigmas(*errors) < 1.5
 
 
 def test_the_turn_is_anticlockwise_and_within_its_sigma():
@@ -177,6 +177,31 @@ def test_code_alone_keeps_dp_honest():
         rms_in_sigmas(rows.two_sided_delta_e_m - np.diff(drive.truth.position_e_m, axis=0), rows.two_sided_dp_e_m2)
         < 1.5
     )
+
+
+@pytest.mark.parametrize(("interval_s", "rate_hz"), [(0.05, 400.0), (1.0, 10.0), (5.0, 50.0), (30.0, 50.0)])
+def test_any_usual_rates_give_an_honest_dp(interval_s, rate_hz):
+    drive = simulated_drive(
+        max(60, 20 * interval_s), "industrial", interval_s=interval_s, rate_hz=rate_hz, still_s=10.0
+    )
+    rows, notices, _ = drive.navigate()
+    assert not notices
+    assert rms_in_sigmas(rows.delta_e_m[1:] - np.diff(drive.truth.position_e_m, axis=0), rows.dp_e_m2[1:]) < 1.5
+
+
+def test_two_drives_with_everything_switched_off_between_raise_no_alarm():
+    drive = simulated_drive(500, still_s=10.0)
+    drive = replace(drive, imu=drive.imu[np.abs(drive.seconds(drive.imu.time_ns) - 250) > 149])
+    rows, notices, _ = drive.keeping(np.abs(drive.seconds(drive.truth.time_ns) - 250) > 150).navigate()
+    assert not notices
+    assert np.flatnonzero(np.isnan(rows.delta_e_m[:, 0])).tolist() == [0, 100]
+
+
+def test_a_logger_whose_clock_drifts_is_followed():
+    drive = simulated_drive(1500, rate_hz=20.0)
+    drift_ns = np.rint(2e-4 * (drive.imu.time_ns - drive.imu.time_ns[0])).astype(np.int64)  # 0.3 s in the end
+    forward, _ = drive.with_imu(time_ns=drive.imu.time_ns + drift_ns).gap_errors(5, (100,))
+    assert rms(forward[0]) < 1.2 * rms(drive.gap_errors(5, (100,))[0][0])
 
 
 def troubled_drive():

@@ -1,0 +1,100 @@
+"""The inertial filter's errors across gaps on real data, and its cost in time and memory.
+
+    python benchmarks/inertial.py [errors] [speed] [scaling]
+
+Times are this process's CPU time, with the kernels compiled.
+"""
+
+import pickle
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from slipmend.navigation.inertial.blender import blend, external_track
+from slipmend.navigation.inertial.navigator import Navigator
+from slipmend.schemas.faults import ignore
+from slipmend.schemas.positions import Trajectory
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
+from support.inertial import Drive, real_drive, rms, rms_in_sigmas, simulated_drive
+
+STEP_NS = 600 * SECOND_NS
+PIECE_SAMPLES = 60_000
+
+
+def errors() -> None:
+    print("Error of delta-x across gaps, m RMS (and over its sigma), with the gaps started at four times")
+    for name, start_s in (("drive-multi", 100), ("drive-gps", 100), ("walk", 40)):
+        for gap_s in (2, 5, 10, 15, 20, 30):
+            both = real_drive(name).gap_errors(gap_s, [start_s + quarter * gap_s // 2 for quarter in range(4)])
+            forward, two_sided = (f"{rms(side[0]):6.2f} ({rms_in_sigmas(*side):.2f})" for side in both)
+            print(f"  {name:12} {gap_s:2} s  {len(both[0][0]):3} gaps  forward {forward}  two-sided {two_sided}")
+
+    drive = real_drive("drive-positions")
+    print(f"drive-positions: time offset {drive.navigate()[2].time_offset_s:.3f} s")
+    for start_s in (60, 70):
+        kept = drive.outside_gaps(10, start_s)
+        kept[-1] = True
+        rows = blend(drive.setup, None, [drive.imu], external_track(drive.positions[kept]), None, ignore)[~kept]
+        errors_e_m = rows.position_e_m - drive.truth.position_e_m[~kept]
+        sigmas = rms_in_sigmas(errors_e_m, rows.covariance_e_m2)
+        print(f"  blended, inside 10 s gaps from {start_s} s: {rms(errors_e_m):.3f} m RMS ({sigmas:.2f})")
+
+
+def navigate_in_steps(drive: Drive) -> int:
+    """The largest state between steps, in bytes."""
+    navigator, start_ns, largest = Navigator(drive.setup), START_NS, 0
+    for end_ns in [*range(drive.imu.time_ns[0] + STEP_NS, drive.imu.time_ns[-1], STEP_NS), END_NS]:
+        inputs = [table.between(start_ns, end_ns) for table in (drive.imu, drive.fixes, drive.positions)]
+        navigator.step(*inputs, end_ns, ignore)
+        start_ns, largest = end_ns, max(largest, len(pickle.dumps(navigator)))
+    return largest
+
+
+def blend_in_pieces(drive: Drive) -> Trajectory:
+    pieces = (drive.imu[at : at + PIECE_SAMPLES] for at in range(0, len(drive.imu), PIECE_SAMPLES))
+    track = replace(drive.truth, covariance_e_m2=np.broadcast_to(1e-4 * np.eye(3), (len(drive.truth), 3, 3)))
+    return blend(drive.setup, 0.0, pieces, track, None, ignore)
+
+
+def cpu_s(work: Callable[[], object], repeats: int) -> float:
+    """The least of several runs, which leaves out other programs' disturbance."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def speed() -> None:
+    for work in (navigate_in_steps, blend_in_pieces):
+        print(f"drive-multi, {work.__name__}: {1e3 * cpu_s(partial(work, real_drive('drive-multi')), 10):.0f} ms")
+
+
+def scaling() -> None:
+    print("Simulated, 100 Hz IMU and 1 Hz GNSS; memory is the peak beyond the input")
+    navigate_in_steps(simulated_drive(100))
+    for label, hours, still_s in (("driving", 1, 30.0), ("driving", 10, 30.0), ("parked", 1, 4000.0)):
+        drive = simulated_drive(3600 * hours, rate_hz=100.0, still_s=still_s)
+        for work in (navigate_in_steps, blend_in_pieces):
+            seconds = cpu_s(partial(work, drive), 1)
+            tracemalloc.start()
+            result = work(drive)
+            peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+            state = f", state {result / 1e3:.0f} kB" if isinstance(result, int) else ""
+            print(f"  {hours:2} h {label}, {work.__name__}: {seconds:.2f} s, {peak_mb:.0f} MB{state}")
+
+
+if __name__ == "__main__":
+    for part in (errors, speed, scaling):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
