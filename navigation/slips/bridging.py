@@ -59,15 +59,18 @@ class Bridge:
     noise_variance_m2: Array  # what is left of it once that is taken out
 
 
-def bridge_trends(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:
-    """For geometry-free phases. The series are columns; NaN is missing."""
+def bridge_trends(sides: Sides, series_m: Array, piece: Array, variances_m2: Array) -> Bridge:
+    """For geometry-free phases. The series are columns; NaN is missing.
+
+    Where `piece` changes, the level starts anew. The data beyond still shows the rate and the roughness.
+    """
     factor, level_walk, rate_walk = _TRENDS
     step_s, model = np.diff(sides.time_s)[:, None], np.zeros((len(sides.time_s), 5, len(factor)))
     model[0, 2], model[0, 4] = UNKNOWN_LEVEL_M2, RATE_SIGMA_M_S**2
     model[1:, 0], model[1:, 1], model[1:, 4] = 1.0, step_s, rate_walk**2 * step_s
     model[1:, 3] = model[1:, 4] * (step_s / 2)
     model[1:, 2] = level_walk**2 * step_s + model[1:, 4] * (step_s**2 / 3)
-    return _bridge(model, factor, _TREND_PRIOR, sides.first_after, series_m, variances_m2)
+    return _bridge(model, factor, _TREND_PRIOR, 0.0, sides.first_after, series_m, piece, variances_m2)
 
 
 def bridge_multipath(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:
@@ -76,16 +79,23 @@ def bridge_multipath(sides: Sides, series_m: Array, variances_m2: Array) -> Brid
     kept, model = np.exp(-np.diff(sides.time_s)[:, None] / correlation_s), np.zeros((len(sides.time_s), 5, len(factor)))
     model[0, 2], model[0, 3:] = UNKNOWN_LEVEL_M2 + sigma_m**2, UNKNOWN_LEVEL_M2
     model[1:, 0], model[1:, 1], model[1:, 2] = kept, 1 - kept, sigma_m**2 * (1 - kept**2)
-    return _bridge(model, factor, _MULTIPATH_PRIOR, sides.first_after, series_m, variances_m2)
+    return _bridge(model, factor, _MULTIPATH_PRIOR, 1.0, sides.first_after, series_m, sides.piece, variances_m2)
 
 
 def _bridge(
-    model: Array, factor: Array, prior: Array, first_after: int, series_m: Array, variances_m2: Array
+    model: Array,
+    factor: Array,
+    prior: Array,
+    shifts: float,
+    first_after: int,
+    series_m: Array,
+    piece: Array,
+    variances_m2: Array,
 ) -> Bridge:
-    results = np.zeros((6, series_m.shape[1]))
-    series_m, variances_m2 = np.ascontiguousarray(series_m), np.ascontiguousarray(variances_m2, np.float64)
-    model = model.reshape(len(model), MODEL_SIZE)
-    _run_bank(model, factor, prior, first_after, series_m, variances_m2, np.empty(WORK_SIZE), results)
+    """`shifts` is 1 if a new piece moves the second state with the first, and 0 if not."""
+    inputs, results = np.empty((3, *series_m.shape)), np.zeros((6, series_m.shape[1]))
+    inputs[0], inputs[1], inputs[2] = series_m, piece, variances_m2
+    _run_bank(model.reshape(-1, MODEL_SIZE), factor, prior, shifts, first_after, inputs, np.empty(WORK_SIZE), results)
     return Bridge(*results)
 
 
@@ -124,22 +134,33 @@ def _run_bank(
     model: Array,
     factor: Array,
     prior: Array,
+    shifts: float,
     first_after: int,
-    series: Array,
-    variances: Array,
+    inputs: Array,
     work: Array,
     results: Array,
 ) -> None:
     """Fills a column of `results`, in the order of `Bridge`, for each series."""
+    series, piece, variances = inputs[0], inputs[1], inputs[2]
     for column in range(series.shape[1]):
         before, after = series[first_after - 1, column], series[first_after, column]
         for i in range(WORK_SIZE):
             work[i] = 1.0 if i >= GAIN else 0.0
+        offset, last, last_piece = 0.0, 0.0, -1.0
         for t in range(len(model)):
-            # Taking each side from its edge keeps the numbers small, however large the slip.
-            value, step = (series[t, column] - after, 1.0) if t >= first_after else (series[t, column] - before, 0.0)
+            value = series[t, column]
+            if value == value:
+                # Each piece is moved to where the last one ended, which keeps the numbers small whatever the slip.
+                if piece[t, column] != last_piece or t == first_after:
+                    offset = value - last
+                    for h in range(FILTERS if last_piece >= 0 and t != first_after else 0):
+                        work[P11 + h] += UNKNOWN_LEVEL_M2
+                        work[P12 + h] += UNKNOWN_LEVEL_M2 * shifts
+                        work[P22 + h] += UNKNOWN_LEVEL_M2 * shifts
+                        work[GAIN + h] *= UNKNOWN_LEVEL_M2 / variances[t, column]
+                last, last_piece = value - offset, piece[t, column]
             edge = 1.0 if t == first_after else -1.0 if t == first_after - 1 else 0.0
-            _advance(model[t], factor, value, variances[t, column], step, edge, work)
+            _advance(model[t], factor, value - offset, variances[t, column], 1.0 * (t >= first_after), edge, work)
 
         least, total = np.inf, 0.0
         for h in range(FILTERS):  # Twice the negative log-likelihood, with the step free.

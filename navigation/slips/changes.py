@@ -1,6 +1,6 @@
 """What the data on both sides of a break says of each signal and satellite, and how well."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,7 +90,8 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
     drifts = range_trends(sides, carriers, misfit_m + advance_m, design, expected_m2)
     if not span.anchored and np.count_nonzero(ionosphere.variance_m2 > ROUGH_IONOSPHERE_M**2) > 1:
         free_m = misfit_m + share * ionosphere.course_m[:, owner]
-        drifts = steadier(drifts, range_trends(sides, carriers, free_m, design, FREE_NOISE_FACTOR * expected_m2), owner)
+        whole = replace(sides, piece=np.add.reduceat(sides.piece, firsts, axis=1)[:, owner])
+        drifts = steadier(drifts, range_trends(whole, carriers, free_m, design, FREE_NOISE_FACTOR * expected_m2), owner)
     code_less_phase_m = grid.code_m[sides.epochs][:, tracks] - sides.phase_m - 2 * advance_m
     codes = bridge_multipath(sides, code_less_phase_m, noise.code_variance_m2(weakness))
 

@@ -21,7 +21,8 @@ class Sides:
     epochs: Array  # of the grid
     time_s: Array  # since the last epoch before the break
     first_after: int
-    phase_m: Array  # epoch × signal; NaN where another break lies between it and this one
+    phase_m: Array  # epoch × signal
+    piece: Array  # epoch × signal: a count that rises at each break that is not repaired
 
     @property
     def gap_s(self) -> float:
@@ -37,11 +38,11 @@ class Sides:
         """At each of these epochs, the sum since the first of a value that each epoch of the grid has."""
         return steps[self.epochs[0] : self.epochs[-1] + 1].cumsum()[self.epochs - self.epochs[0]]
 
-    def summed_outwards(self, steps: Array) -> Array:
-        """The series that has these steps from epoch to epoch, and is zero at both edges of the break."""
-        before, after = steps[: self.first_after - 1], steps[self.first_after :]
-        zeros = np.zeros((2, *steps.shape[1:]))
-        return np.concatenate([-before[::-1].cumsum(0)[::-1], zeros, after.cumsum(0)])
+    def steps(self, values: Array, piece: Array) -> Array:
+        """From each epoch to the next; NaN across any break."""
+        steps = np.where(piece[1:] == piece[:-1], values[1:] - values[:-1], np.nan)
+        steps[self.first_after - 1] = np.nan
+        return steps
 
 
 def sides_of(grid: Grid, span: Span, reach_ns: tuple[int, int]) -> Sides:
@@ -57,10 +58,8 @@ def sides_of(grid: Grid, span: Span, reach_ns: tuple[int, int]) -> Sides:
     first_after = int(epochs.searchsorted(span.after))
 
     breaks = grid.broken[epochs[0] : epochs[-1] + 1, span.tracks].cumsum(0, dtype=np.int16)[epochs - epochs[0]]
-    phase_m = grid.phase_m[epochs][:, span.tracks]
-    phase_m[:first_after][breaks[:first_after] != breaks[first_after - 1]] = np.nan
-    phase_m[first_after:][breaks[first_after:] != breaks[first_after]] = np.nan
-    return Sides(epochs, (time_ns[epochs] - before_ns) / SECOND_NS, first_after, phase_m)
+    time_s = (time_ns[epochs] - before_ns) / SECOND_NS
+    return Sides(epochs, time_s, first_after, grid.phase_m[epochs][:, span.tracks], breaks)
 
 
 def _offsets_ns(shares: Array, length_ns: float) -> Array:

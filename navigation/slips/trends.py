@@ -65,14 +65,21 @@ def ionosphere_trends(sides: Sides, carriers: Carriers, phase_m: Array, expected
     spread_m, spread_m2 = phase_m[:, base] - phase_m[:, partner], expected_m2[:, base] + expected_m2[:, partner]
     per_turn_m = carriers.wavelength_m[base] - carriers.wavelength_m[partner]
 
-    windups_cycles = np.zeros(len(spread_m))
+    piece, windups_cycles = sides.piece[:, base] + sides.piece[:, partner], np.zeros(len(spread_m))
     if shared := len(base) > 2:
-        steps_m = spread_m[1:] - spread_m[:-1]
+        steps_m = sides.steps(spread_m, piece)
         weights = np.isfinite(steps_m) * per_turn_m / (spread_m2[1:] + spread_m2[:-1])
         steps_m[np.isnan(steps_m)] = 0.0
-        windups_cycles = sides.summed_outwards((weights * steps_m).sum(1) / (weights @ per_turn_m + 1))
+        windups_cycles[1:] = ((weights * steps_m).sum(1) / (weights @ per_turn_m + 1)).cumsum()
+        # A step that few pairs span has no shared part to take out, so all pairs start anew there.
+        unshared = np.append(False, np.count_nonzero(weights, axis=1) <= 2).cumsum()[:, None]
+        piece = np.column_stack([piece + unshared, unshared])
+    else:
+        piece = np.column_stack([piece, piece[:, :1].sum(1)])
     series_m = np.column_stack([spread_m - windups_cycles[:, None] * per_turn_m, TURN_M * windups_cycles])
-    pairs = bridge_trends(sides, series_m, np.column_stack([spread_m2, np.full(len(spread_m), noise.PHASE_FLOOR_M**2)]))
+    pairs = bridge_trends(
+        sides, series_m, piece, np.column_stack([spread_m2, np.full(len(spread_m), noise.PHASE_FLOOR_M**2)])
+    )
 
     change_m, variance_m2 = np.zeros(len(firsts)), np.full(len(firsts), np.nan)
     change_m[paired] = pairs.change_m[:-1] / lever[partner]
@@ -89,8 +96,8 @@ def range_trends(sides: Sides, carriers: Carriers, misfit_m: Array, design: Arra
     `design` has, for each epoch and signal, the misfit's derivatives by the clock and by the antenna's move.
     """
     owner, firsts = carriers.owner, carriers.firsts
-    series_m, leverage = _fitted_out(sides, misfit_m, design[1:], expected_m2)
-    trends, lengths = bridge_trends(sides, series_m, expected_m2), np.isfinite(series_m).sum(0)
+    series_m, piece, leverage = _fitted_out(sides, misfit_m, design[1:], expected_m2)
+    trends, lengths = bridge_trends(sides, series_m, piece, expected_m2), np.isfinite(series_m).sum(0)
     weights = lengths / trends.change_variance_m2
     long = lengths >= LONG_SHARE * np.maximum.reduceat(lengths, firsts)[owner]
     variance_m2 = np.minimum.reduceat(np.where(long, trends.change_variance_m2, np.inf), firsts)
@@ -116,10 +123,9 @@ def steadier(first: RangeTrends, second: RangeTrends, owner: Array) -> RangeTren
     )
 
 
-def _fitted_out(sides: Sides, misfit_m: Array, design: Array, expected_m2: Array) -> tuple[Array, Array]:
-    """The series that a fit to each step leaves, and each signal's mean share in those fits."""
-    steps_m, unknowns = misfit_m[1:] - misfit_m[:-1], design.shape[2]
-    steps_m[sides.first_after - 1] = np.nan
+def _fitted_out(sides: Sides, misfit_m: Array, design: Array, expected_m2: Array) -> tuple[Array, Array, Array]:
+    """The series that a fit to each step leaves, their pieces, and each signal's mean share in those fits."""
+    steps_m, unknowns = sides.steps(misfit_m, sides.piece), design.shape[2]
     known = np.isfinite(steps_m)
     weights = known / (expected_m2[1:] + expected_m2[:-1] + RANGE_STEP_FLOOR_M**2)
     weighted = (design * weights[..., None]).transpose(0, 2, 1)
@@ -128,4 +134,11 @@ def _fitted_out(sides: Sides, misfit_m: Array, design: Array, expected_m2: Array
     steps_m[known.sum(1) <= unknowns] = np.nan
     seen = np.isfinite(steps_m)
     shares = np.einsum("tsk,tks->ts", design, solver) * seen
-    return sides.summed_outwards(steps_m), (shares.sum(0) + 1e-6) / (seen.sum(0) + 1e-6)
+    series_m, piece = np.zeros((2, *misfit_m.shape))
+    series_m[1:], piece[1:] = np.where(seen, steps_m, 0).cumsum(0), (~seen).cumsum(0)
+    alone = np.ones(misfit_m.shape, bool)
+    alone[1:] &= ~seen
+    alone[:-1] &= ~seen
+    alone[sides.first_after - 1 : sides.first_after + 1] = False
+    series_m[alone] = np.nan
+    return series_m, piece, (shares.sum(0) + 1e-6) / (seen.sum(0) + 1e-6)
