@@ -49,6 +49,7 @@ NEAR_M = 100e3  # Up to here the ionosphere's difference is small enough to be w
 CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S = 100.0, 400.0, 1200.0
 # A young arc's ambiguity takes up its slow errors, so for phase the span grows with the age, within these limits.
 PHASE_SPAN_PER_AGE, PHASE_SPANS_S = 0.08, (20.0, 180.0)
+AIR_SPAN_PER_AGE, AIR_SPANS_S = 0.4, (20.0, 900.0)
 
 
 @dataclass(frozen=True)
@@ -171,10 +172,15 @@ class Equations:
 
     def normal(self) -> Array:
         """The normal equations of key epochs, free of their own unknowns, weighted for errors that last."""
-        spans_s = np.clip(PHASE_SPAN_PER_AGE * self._age_s, *PHASE_SPANS_S), CODE_SPAN_S, SKY_SPAN_S, BIAS_SPAN_S
-        phase, code, sky, bias = (np.maximum(span_s / self._interval_s, 1.0)[:, None, None] for span_s in spans_s)
-        shared_m2 = self.design.shared_m2 * sky
-        shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * phase[:, 0]
+
+        def dilution(span_s: Array | float) -> Array:
+            return np.maximum(span_s / self._interval_s, 1.0)[:, None, None]
+
+        phase = dilution(np.clip(PHASE_SPAN_PER_AGE * self._age_s, *PHASE_SPANS_S))
+        air = dilution(np.clip(AIR_SPAN_PER_AGE * self._age_s, *AIR_SPANS_S))
+        code, bias = dilution(CODE_SPAN_S), dilution(BIAS_SPAN_S)
+        shared_m2 = self.design.shared_m2 * dilution(SKY_SPAN_S)
+        shared_m2[:, :-1, 0] = self.design.shared_m2[:, :-1, 0] * air[:, 0]
         design = self.design._replace(
             variance_m2=self._variances(phase, code, bias),
             shared_m2=shared_m2,

@@ -30,6 +30,10 @@ STRAIN_CYCLES, STRAIN_SIGMAS = 0.08, 8.0
 MOST_MISFITS = 0.25  # The share of a set that may be left out for not fitting. More says that the model is wrong.
 
 
+# A wrong fix shifts the position, and then the floats that are left lie between the integers though they are precise.
+PRECISE_CYCLES, LEAST_STRAYS, STRAY_SHARE = 0.13, 3, 0.4
+
+
 @dataclass(frozen=True)
 class Links:
     """Differences between the vehicle's ambiguities and a reference's. Those of one group differ by whole cycles."""
@@ -45,6 +49,7 @@ class Fixed:
     estimate: Estimate
     constraints: Constraints  # the new ones
     arcs: Array  # the vehicle's arcs whose first band is fixed against another's
+    is_doubtful: bool
 
 
 def links_of(keys: Tracks, layout: Layout) -> Links:
@@ -73,20 +78,29 @@ def links_of(keys: Tracks, layout: Layout) -> Links:
     return Links(by_band[0], (by_band[0] - by_band[1]) * bands[:, 1:2], group, rows.arc[row, 0, 0])
 
 
-def fix(estimate: Estimate, links: Links) -> Fixed:
+def fix(estimate: Estimate, links: Links, caution: float = 1.0) -> Fixed:
+    """`caution` multiplies the first band's variance."""
     ready: Array = ~links.wide_lane.any(axis=1)
     both = np.flatnonzero(~ready)
-    wide, ready[both] = _fix_lane(estimate, links.wide_lane[both], links.group[both], WIDE_LANE_FLOOR_CYCLES)
+    wide, ready[both], _ = _fix_lane(estimate, links.wide_lane[both], links.group[both], WIDE_LANE_FLOOR_CYCLES, 1.0)
     estimate = wide.condition(estimate)
-    first, is_fixed = _fix_lane(estimate, links.first_band[ready], links.group[ready], FIRST_BAND_FLOOR_CYCLES)
+    rows, group = links.first_band[ready], links.group[ready]
+    first, is_fixed, left = _fix_lane(estimate, rows, group, FIRST_BAND_FLOOR_CYCLES, caution)
+    estimate = first.condition(estimate)
+
+    floats, variance = left @ estimate.state, ((left @ estimate.covariance) * left).sum(axis=1)
+    strays = np.count_nonzero((variance < PRECISE_CYCLES**2) & (np.abs(floats - np.rint(floats)) > MOST_MISFIT_CYCLES))
+    is_doubtful = bool(is_fixed.any() and strays >= max(LEAST_STRAYS, STRAY_SHARE * np.count_nonzero(is_fixed)))
     rows, values = np.concatenate([wide.rows, first.rows]), np.concatenate([wide.values, first.values])
-    return Fixed(first.condition(estimate), Constraints(rows, values, first.variance), links.arc[ready][is_fixed])
+    return Fixed(estimate, Constraints(rows, values, first.variance), links.arc[ready][is_fixed], is_doubtful)
 
 
-def _fix_lane(estimate: Estimate, rows: Array, group: Array, floor_cycles: float) -> tuple[Constraints, Array]:
-    """The new constraints, and which of the links in `rows` are fixed now."""
+def _fix_lane(
+    estimate: Estimate, rows: Array, group: Array, floor_cycles: float, caution: float
+) -> tuple[Constraints, Array, Array]:
+    """The new constraints, which of the links in `rows` are fixed now, and the rows of the differences left open."""
     if not len(group):
-        return Constraints(rows, np.zeros(0), FIXED_VARIANCE_CYCLES2), np.zeros(0, bool)
+        return Constraints(rows, np.zeros(0), FIXED_VARIANCE_CYCLES2), np.zeros(0, bool), rows
     floats, covariance = rows @ estimate.state, rows @ estimate.covariance @ rows.T
     # Each group's pivot is the link that agrees best with the others.
     own, each = np.diag(covariance), np.arange(len(group))
@@ -103,11 +117,12 @@ def _fix_lane(estimate: Estimate, rows: Array, group: Array, floor_cycles: float
     wanted = wanted[np.argsort(variance[wanted], kind="stable")]
     identity = np.eye(len(group))
     differences = identity[wanted] - identity[pivot[wanted]]
-    formal = differences @ covariance @ differences.T
+    formal = caution * differences @ covariance @ differences.T
     chosen, integers = validated_subset(floats[wanted], formal, floor_cycles**2 * differences @ differences.T)
     is_fixed[wanted[chosen]] = True
     is_fixed[pivot[is_fixed]] = True
-    return Constraints(differences[chosen] @ rows, integers, FIXED_VARIANCE_CYCLES2), is_fixed
+    rows = differences @ rows
+    return Constraints(rows[chosen], integers, FIXED_VARIANCE_CYCLES2), is_fixed, rows[~is_fixed[wanted]]
 
 
 def validated_subset(floats: Array, formal: Array, floor: Array) -> tuple[Array, Array]:

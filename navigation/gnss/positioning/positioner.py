@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.equations import Scales
+from slipmend.navigation.gnss.positioning.equations import NEAR_M, Scales
 from slipmend.navigation.gnss.positioning.feed import Feed
 from slipmend.navigation.gnss.positioning.filter import Filter
 from slipmend.navigation.gnss.positioning.fixing import Fixed, fix
@@ -51,6 +51,7 @@ class Positioner:
 
         parts: list[Trajectory] = []
         for tracks in self._feed.step(repaired, references, sky, until_ns, warn_once):
+            self._check_antennas(tracks, sky, warn_once)
             if self._smooth:
                 self._history.append(tracks)
             else:
@@ -62,6 +63,13 @@ class Positioner:
         trajectory = self._with_site_errors(Trajectory.concat(parts))
         self._report(trajectory, warn)
         return trajectory
+
+    def _check_antennas(self, tracks: Tracks, sky: Sky, warn: Warn) -> None:
+        if self._sites and not sky.products.antennas:
+            apart_m = np.linalg.norm(tracks.epochs.marker_e_m[:, None] - self._feed.references_e_m, axis=2)
+            if apart_m.min(axis=1).max() > NEAR_M:
+                message = "The job has no antenna calibrations. So far from the references, heights may be 10 cm off."
+                warn(Notice("no_antennas", message, "Give an IGS ANTEX file as `antennas`."))
 
     def _forward(self, tracks: Tracks) -> list[Trajectory]:
         """Each key epoch updates the states, which then serve until the next."""

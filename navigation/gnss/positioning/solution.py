@@ -34,7 +34,8 @@ def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, 
     fixed_count = count(common_phase & np.isin(rows.arc[:, 0, PHASES.start], fixed.arcs))
     fixable_count = count(common_phase & (system_of(rows.satellite) != GLONASS))
     solution = np.where(solved & (count(has_phase[:, 0]) >= LEAST_SATELLITES), FLOAT, CODE)
-    solution[solved & (fixed_count >= LEAST_FIXED_SATELLITES) & (2 * fixed_count >= fixable_count)] = FIXED
+    if not fixed.is_doubtful:
+        solution[solved & (fixed_count >= LEAST_FIXED_SATELLITES) & (2 * fixed_count >= fixable_count)] = FIXED
     references = sum((count(site) >= LEAST_SATELLITES for site in common.T), np.zeros(len(epochs), int))
     return Trajectory.of(
         epochs.true_time_ns,

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from slipmend.navigation.gnss.positioning.survey import survey
+from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.faults import InputError, ignore
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.phases import Repaired
 from slipmend.schemas.positions import FIXED, FLOAT
+from slipmend.schemas.products import Products
 from slipmend.schemas.signals import GLONASS, band_of, system_of
 from slipmend.schemas.time import SECOND_NS
 from support.positioning import MARKERS_E_M, SETTINGS, drive, only, stations
@@ -67,6 +69,23 @@ def test_a_cold_start_is_within_half_a_metre_in_five_minutes():
     assert np.median([day.rms_m(start.solve(smooth=False)[-1:]) for start in starts]) < 0.5
 
 
+def test_hour_long_drives_have_no_wrong_fix():
+    """In the hour from 02:31 the floats lie four sigmas off, and five of them fit wrong integers."""
+    day, fixed = stations("M0SE", "ROAP"), 0
+    for start_s in range(31 * 60, 12 * HOUR_S, HOUR_S):
+        trajectory = day.during(start_s, start_s + HOUR_S + 1).solve()
+        trajectory = trajectory[trajectory.solution == FIXED]
+        fixed += len(trajectory)
+        assert not len(trajectory) or day.rms_m(trajectory) < 0.08
+    assert fixed > 0.7 * 12 * 121
+
+
+def test_a_long_baseline_without_antenna_calibrations_warns():
+    case, notices = stations("BRUX", "M0SE").during(0, 600), []
+    replace(case, sky=Sky(Products(case.sky.products.orbits))).solve(warn=notices.append)
+    assert [notice.kind for notice in notices] == ["no_antennas"]
+
+
 @pytest.mark.parametrize("cycles", [(1, 1), (1, 0), (9, 7), (-4000, 12)])
 def test_a_missed_slip_is_found(cycles):
     case = stations("BRUX", "M0SE").during(0, 6 * HOUR_S)
@@ -115,8 +134,8 @@ def test_the_car_with_other_second_bands_than_the_reference_would_choose():
 
 
 def test_too_few_satellites_in_common():
-    case, notices = drive("drive-gps"), []
-    trajectory = case.solve(warn=notices.append)
+    case = drive("drive-gps")
+    trajectory = case.solve()
     assert len(trajectory) == len(case.repaired.fixes)
     assert case.errors_m(trajectory).std(axis=0).max() < 0.1  # the truth's shape is exact, and its place is not
     assert case.rms_m(trajectory) < 2
