@@ -19,8 +19,8 @@ BLIND_IONOSPHERE_RATE_M_S = 0.0008
 # An ionosphere less certain than this would pass for a drift of the ranges too, so they are also tried free of it,
 # which multiplies the noise's variance.
 ROUGH_IONOSPHERE_M, FREE_NOISE_FACTOR = 0.008, 9.0
-# Multipath that is too slow to show as noise: its size in phase and the time that it takes to build up; in code.
-SLOW_MULTIPATH_M, SLOW_MULTIPATH_S, SLOW_CODE_M = 0.002, 20.0, 0.08
+# Multipath in code that is too slow to show as noise.
+SLOW_CODE_M = 0.08
 # Errors that grow with the gap, and that a trend foresees only in part: the zenith delay's, and its turbulence.
 ZENITH_DELAY_SIGMA_M, TURBULENCE_M_RTS = 0.05, 0.0003
 # How far the code position jumps from epoch to epoch, as a share of its whole error.
@@ -66,7 +66,7 @@ def modelled_change_m(grid: Grid, span: Span, tracks: Array) -> tuple[Array, Arr
     return ranges.range_m[after] - ranges.range_m[before] - moved_m - clock_m + receiver_clock_m, clocked
 
 
-def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tuple[int, int]) -> Changes:
+def measure(grid: Grid, span: Span, steps: Steps, reach_ns: tuple[int, int]) -> Changes:
     """`steps` has a row for each epoch of the grid."""
     sides, tracks, ranges = sides_of(grid, span, reach_ns), span.tracks, grid.screened.ranges
     gap_s, slot = sides.gap_s, grid.slot[tracks]
@@ -84,9 +84,7 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
     phase_m = sides.phase_m - shifted_m - sides.summed(steps.windup_cycles)[:, None] * wavelength_m
     ionosphere = ionosphere_trends(sides, carriers, phase_m, expected_m2)
     advance_m = sides.from_edges(sides.time_s)[:, None] * (share * ionosphere.change_m[owner] / gap_s)
-    misfit_m, design = _misfits(
-        grid, sides, tracks, phase_m - ionosphere.windups_cycles[:, None] * wavelength_m, stationary
-    )
+    misfit_m, design = _misfits(grid, sides, tracks, phase_m - ionosphere.windups_cycles[:, None] * wavelength_m)
     drifts = range_trends(sides, carriers, misfit_m + advance_m, design, expected_m2)
     if not span.anchored and np.count_nonzero(ionosphere.variance_m2 > ROUGH_IONOSPHERE_M**2) > 1:
         free_m = misfit_m + share * ionosphere.course_m[:, owner]
@@ -98,7 +96,6 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
     model_m, clocked = modelled_change_m(grid, span, tracks[firsts])
     change_m = sides.across(sides.phase_m - shifted_m) - model_m[owner]
     blind_m2 = (BLIND_IONOSPHERE_RATE_M_S * gap_s) ** 2 / (0.1 + 0.9 * sine**2)  # The divisor is a thin shell's.
-    slow_m2 = 2 * SLOW_MULTIPATH_M**2 * gap_s / (gap_s + SLOW_MULTIPATH_S) / sine
     clock_m2 = np.maximum(drifts.variance_m2, noise.CLOCK_WALK_M_RTS[system_of(ranges.satellite[after])] ** 2 * gap_s)
     # Codes of one band share their multipath, so together they count as one.
     in_band = ((owner[:, None] == owner) & (frequency_hz[:, None] == frequency_hz)).sum(1)
@@ -110,7 +107,7 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
         wavelength_m=wavelength_m,
         ionosphere_share=share,
         phase_m=change_m - drifts.noise_m,
-        phase_variance_m2=drifts.noise_variance_m2 + drifts.multipath_m2 + slow_m2[owner],
+        phase_variance_m2=drifts.noise_variance_m2 + drifts.multipath_m2 + noise.slow_multipath_m2(gap_s, sine)[owner],
         code_m=change_m + codes.step_m,
         code_variance_m2=(codes.step_variance_m2 + SLOW_CODE_M**2) * in_band,
         satellite=ranges.satellite[after],
@@ -125,10 +122,10 @@ def measure(grid: Grid, span: Span, steps: Steps, stationary: bool, reach_ns: tu
     )
 
 
-def _misfits(grid: Grid, sides: Sides, tracks: Array, range_m: Array, stationary: bool) -> tuple[Array, Array]:
+def _misfits(grid: Grid, sides: Sides, tracks: Array, range_m: Array) -> tuple[Array, Array]:
     """The ranges less the model's, and their derivatives by the clock and, for a vehicle, by its move."""
     model_m, gradient_e = grid.model_m(sides.epochs, tracks)
-    design = np.ones((*model_m.shape, 1 if stationary else 4))
+    design = np.ones((*model_m.shape, 1 if grid.stationary else 4))
     design[..., 1:] = gradient_e[..., : design.shape[2] - 1]
     return range_m - model_m, design
 

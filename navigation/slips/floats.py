@@ -15,7 +15,7 @@ FREE_SIGMA_M = 300.0
 # Code and phase follow one clock to within this, since a receiver may filter them differently.
 CODE_CLOCK_SIGMA_M = 0.05
 # An INS's errors have longer tails than its DP says.
-INS_SIGMA_FACTOR = 1.5
+INS_SIGMA_FACTOR = 1.25
 # The phases' own noise moves the apparent antenna by this much.
 INS_FLOOR_M = 0.015
 # A code further off than this loses weight.

@@ -1,10 +1,12 @@
 """A stretch of screened data as epoch × signal matrices, on which breaks are settled one after another."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slipmend.navigation.slips import noise
+from slipmend.navigation.slips.course import Course, course_of
 from slipmend.navigation.slips.memory import track_key
 from slipmend.schemas.screening import NO_DOUBT, Screened
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
@@ -40,8 +42,8 @@ class Span:
 class Grid:
     """A `track` is one satellite's signal: a column. Phases are in metres, less the repairs made so far."""
 
-    def __init__(self, screened: Screened, marks: Marks, mask_rad: float) -> None:
-        self.screened, self.marks = screened, marks
+    def __init__(self, screened: Screened, marks: Marks, mask_rad: float, stationary: bool) -> None:
+        self.screened, self.marks, self.stationary = screened, marks, stationary
         tracked, ranges = screened.tracked, screened.ranges
         self.time_ns = screened.fixes.time_ns
         keys, firsts, track = np.unique(track_key(tracked.satellite, tracked.signal), True, True)
@@ -66,7 +68,7 @@ class Grid:
         self.clock_m = SPEED_OF_LIGHT_M_S * np.nan_to_num(screened.fixes.clock_s)
         self._model_m = np.append(ranges.range_m - ranges.clock_m, np.nan)[self._range_row] + self.clock_m[:, None]
         self._gradient_e = np.nan_to_num(ranges.gradient_e)
-        self._marked = np.append((tracked.doubt != NO_DOUBT) & (tracked.doubt != JUMP), False)[self.row]
+        self.marked = np.append((tracked.doubt != NO_DOUBT) & (tracked.doubt != JUMP), False)[self.row]
         self.pending = status == PENDING
         self.broken = self.pending | (status == RESET)
 
@@ -91,14 +93,30 @@ class Grid:
         tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
         unbroken = ~self.pending[between].any(0)[tracks]
         anchored = len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
-        return Span(before, after, tracks, unbroken, ~self._marked[between].any(0)[tracks], anchored)
+        return Span(before, after, tracks, unbroken, ~self.marked[between].any(0)[tracks], anchored)
 
-    def settle(self, epochs: Array, tracks: Array, status: Array | int, cycles: Array | int = 0) -> None:
+    @cached_property
+    def course(self) -> Course:
+        """It comes from the phases as screening left them, so it does not change as breaks are settled."""
+        tracked, stances = self.screened.tracked, self.screened.stances
+        sound = (tracked.doubt == NO_DOUBT) & ~tracked.half_cycle
+        wavelength_m = np.append(SPEED_OF_LIGHT_M_S / tracked.frequency_hz, np.nan)[self.row]
+        range_row = self._range_row[:, self.slot]
+        misfit_m = np.append(tracked.phase_cycles, np.nan)[self.row] * wavelength_m - self._model_m[:, self.slot]
+        sound = (np.append(sound, False)[self.row] & self._modelled[range_row])[1:]
+        steps_m = np.where(sound & (stances.clock_jump_s[1:, None] == 0), np.diff(misfit_m, axis=0), np.nan)
+        gradient_e = self._gradient_e.take(range_row[1:], 0)
+        return course_of(steps_m, self.weakness[1:], wavelength_m[1:], gradient_e, self.slot, self.stationary)
+
+    def settle(self, epochs: Array | int, tracks: Array, status: Array | int, cycles: Array | int = 0) -> None:
         rows = self.row[epochs, tracks]
         self.marks.status[rows], self.marks.cycles[rows] = status, cycles
         self.pending[epochs, tracks], self.broken[epochs, tracks] = False, status == RESET
         slips_m = cycles * SPEED_OF_LIGHT_M_S / self.screened.tracked.frequency_hz[rows]
-        for i in np.flatnonzero(self.marks.cycles[rows]):
-            self.phase_m[epochs[i] :, tracks[i]] -= slips_m[i]
-        outliers = self.marks.status[rows] == OUTLIER
-        self.phase_m[epochs[outliers], tracks[outliers]] = np.nan
+        for epoch, track, slip_m in zip(
+            np.broadcast_to(epochs, len(rows)).tolist(), tracks.tolist(), slips_m.tolist(), strict=True
+        ):
+            if slip_m:
+                self.phase_m[epoch:, track] -= slip_m
+        if isinstance(status, int) and status == OUTLIER:
+            self.phase_m[epochs, tracks] = np.nan

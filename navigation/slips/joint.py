@@ -8,6 +8,7 @@ import numpy as np
 from slipmend.navigation.slips import motion
 from slipmend.navigation.slips.changes import Changes, measure
 from slipmend.navigation.slips.floats import Priors, float_slips
+from slipmend.navigation.slips.following import repair_by_following
 from slipmend.navigation.slips.grid import Span
 from slipmend.navigation.slips.references import satellite_clocks
 from slipmend.navigation.slips.scene import Answer, Scene, equation_6
@@ -26,18 +27,22 @@ OPEN_COST = 9.0
 
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:
+    return (span.anchored and repair_by_following(scene, span)) or _repair_whole(scene, span)
+
+
+def _repair_whole(scene: Scene, span: Span) -> Answer:
     grid, steps = scene.grid, scene.steps_across(span)
-    changes = measure(grid, span, scene.steps, scene.stationary, scene.reach_ns)
+    changes = measure(grid, span, scene.steps, scene.reach_ns)
     least_gap_s = MIN_ANCHORED_REFERENCE_GAP_S if span.anchored else MIN_REFERENCE_GAP_S
     stations = scene.stations_across(span) if changes.gap_s >= least_gap_s else []
     clocks_m, clocks_covariance_m2, used_reference = satellite_clocks(changes, stations)
-    move = motion.still() if scene.stationary else motion.inertial_move(steps.best_e_m, steps.best_dp_e_m2)
+    move = motion.still() if grid.stationary else motion.inertial_move(steps.best_e_m, steps.best_dp_e_m2)
     position_e_m = grid.screened.stances.position_e_m
     guess_e_m = position_e_m[span.after] - position_e_m[span.before]
     priors = Priors(move, guess_e_m, *motion.windup(steps), clocks_m, clocks_covariance_m2)
 
     jumps_s = grid.screened.stances.clock_jump_s[span.before + 1 : span.after + 1]
-    jumps_s = jumps_s * ((steps.sampling_shift_s == 0) & (steps.time_ns >= scene.now_ns))
+    jumps_s = jumps_s * ((steps.sampling_shift_s == 0) & (steps.time_ns >= grid.time_ns[scene.epoch]))
     jumped = int(jumps_s.argmax())
     (verdict, cost), shift_s = _solve(changes, priors, span), 0.0
     for other_priors, other_shift_s in _second_thoughts(priors, float(jumps_s[jumped]), span):

@@ -16,6 +16,11 @@ CN0_RANGE_DBHZ = 28.0, 55.0
 # Stands in where a file has no C/N0.
 HORIZON_CN0_DBHZ, CN0_GAIN_TO_ZENITH_DB = 34.0, 14.0
 
+# Multipath that is too slow to show as noise: its size in phase, and the time that it takes to build up.
+SLOW_MULTIPATH_M, SLOW_MULTIPATH_S = 0.002, 20.0
+# No range's step from one epoch to another is better than this, since the satellite's clock is in it.
+RANGE_STEP_FLOOR_M = 0.005
+
 # The satellite clock's random walk about its model, by system (G, R, E, C, J, S, I).
 CLOCK_WALK_M_RTS = np.array([0.0025, 0.004, 0.0008, 0.0012, 0.0015, 0.01, 0.01])
 # A clock that the products lack still drifts by no more than about 1e-10.
@@ -31,6 +36,11 @@ def weakness(cn0_dbhz: Array, elevation_rad: Array) -> Array:
 
 def phase_variance_m2(weakness: Array) -> Array:
     return PHASE_FLOOR_M**2 + PHASE_TRACKING_M**2 * weakness
+
+
+def slow_multipath_m2(gap_s: float, elevation_sine: Array) -> Array:
+    """The variance that it adds to a phase's change."""
+    return 2 * SLOW_MULTIPATH_M**2 * gap_s / (gap_s + SLOW_MULTIPATH_S) / elevation_sine
 
 
 def code_variance_m2(weakness: Array) -> Array:

@@ -1,14 +1,16 @@
 """Gives each doubt its verdict, and returns the phases mended."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.slips import motion
-from slipmend.navigation.slips.breaks import rows_of, settle_epoch
+from slipmend.navigation.slips.breaks import settle_epoch
 from slipmend.navigation.slips.grid import OUTLIER, PENDING, UNBROKEN, Grid, Marks
 from slipmend.navigation.slips.joint import repair_jointly
+from slipmend.navigation.slips.ledger import Ledger, rows_of
 from slipmend.navigation.slips.memory import Chains, Memory, run_starts, track_key
 from slipmend.navigation.slips.rounding import repair_by_rounding
 from slipmend.navigation.slips.scene import Scene
@@ -103,24 +105,23 @@ class Repairer:
     def _settle(self, sky: Sky, until_ns: int, verdicts: list[Slips]) -> int:
         """Settles each break whose look-ahead has come. Returns the time of the first that must wait."""
         method = repair_by_rounding if self._rounding else repair_jointly
-        stances, grid_end_ns = self._screened.stances, START_NS
-        for time_ns in np.union1d(
-            self._marks.time_ns[self._marks.status == PENDING], stances.time_ns[self._steps.suspect]
-        ).tolist():
-            at = np.searchsorted(stances.time_ns, time_ns)
-            ahead_s = min(max(LOOK_AHEAD_STEPS * float(stances.interval_s[at]) + 0.5, LOOK_AHEAD_S[0]), LOOK_AHEAD_S[1])
-            reach_ns = time_ns - HISTORY_NS, time_ns + round(ahead_s * SECOND_NS)
-            if reach_ns[1] > until_ns:
-                return time_ns
-            if reach_ns[1] > grid_end_ns:
-                last_ns = int(stances.time_ns[min(at + GRID_EPOCHS, len(stances) - 1)])
-                grid_end_ns = min(last_ns, time_ns + GRID_EPOCHS * 30 * SECOND_NS) + round(LOOK_AHEAD_S[1] * SECOND_NS)
-                span_ns = reach_ns[0], grid_end_ns
-                grid = Grid(self._screened.between(*span_ns), self._marks.between(*span_ns), self._mask_rad)
-                steps = self._steps.between(*span_ns)
-            scene = Scene(grid, steps, list(self._references.values()), sky, self._stationary, time_ns, reach_ns)
-            verdicts += settle_epoch(scene, int(np.searchsorted(grid.time_ns, time_ns)), method)
-        return until_ns
+        stances, references = self._screened.stances, list(self._references.values())
+        doubts_ns = np.union1d(self._marks.time_ns[self._marks.status == PENDING], stances.time_ns[self._steps.suspect])
+        intervals_s = stances.interval_s[stances.time_ns.searchsorted(doubts_ns)].astype(np.float64)
+        ends_ns = doubts_ns + ((LOOK_AHEAD_STEPS * intervals_s + 0.5).clip(*LOOK_AHEAD_S) * SECOND_NS).astype(np.int64)
+        ready = np.append(ends_ns > until_ns, True).argmax()
+        stretch = stances.time_ns.searchsorted(doubts_ns[:ready]) // GRID_EPOCHS
+        for first, end in pairwise(run_starts(stretch).tolist()):
+            span_ns = int(doubts_ns[first]) - HISTORY_NS, int(ends_ns[first:end].max())
+            grid = Grid(
+                self._screened.between(*span_ns), self._marks.between(*span_ns), self._mask_rad, self._stationary
+            )
+            steps, ledger = self._steps.between(*span_ns), Ledger(grid)
+            for time_ns, end_ns in zip(doubts_ns[first:end].tolist(), ends_ns[first:end].tolist(), strict=True):
+                epoch = int(grid.time_ns.searchsorted(time_ns))
+                settle_epoch(Scene(grid, steps, references, sky, epoch, (time_ns - HISTORY_NS, end_ns)), method, ledger)
+            verdicts.append(ledger.slips())
+        return int(np.append(doubts_ns, until_ns)[ready])
 
     def _mended(self, start_ns: int, end_ns: int) -> Repaired:
         screened, marks = self._screened.between(start_ns, end_ns), self._marks.between(start_ns, end_ns)

@@ -4,6 +4,8 @@ A satellite's clock can leap by a wavelength, the ionosphere can lurch, and a re
 Each fault is a wider covariance with a small prior weight, and the integers are weighed under all of them.
 """
 
+from functools import cache
+
 import numpy as np
 
 from slipmend.navigation.slips.floats import Floats
@@ -12,16 +14,18 @@ from slipmend.schemas.table import Array
 # The chance of each fault, and its size. The first two can strike at any moment of a gap.
 RANGE_CHANCE_PER_S, RANGE_SIGMA_M = 1e-4, 0.25
 IONOSPHERE_CHANCE_PER_S, IONOSPHERE_SIGMA_M = 2e-4, 0.04
-REFLECTION_CHANCE, REFLECTION_SIGMAS, REFLECTION_CYCLES = 0.03, 3.0, (0.03, 0.12)  # so many sigmas, within limits
+REFLECTION_CHANCE, REFLECTION_SIGMAS, MIN_REFLECTION_CYCLES, MAX_REFLECTION_CYCLES = 0.03, 3.0, 0.03, 0.12
 NONSENSE_CHANCE, NONSENSE_SIGMA_CYCLES = 0.0001, 0.5
 # How much likelier no slip is than any one slip: where only a jump raised the doubt, and where the file did.
 UNMARKED_ODDS, MARKED_ODDS = 100.0, 3.0
 # Candidates lie along these errors of range.
-RANGE_ERRORS_M = np.linspace(-1.0, 1.0, 21)[:, None]
+RANGE_ERRORS_M = np.linspace(-0.96, 0.96, 13)[:, None]
 # They do not cover floats that are less certain than this.
 MAX_SIGMA_CYCLES = 1.5
 # A squared misfit this far above the number of signals fits no single fault either.
 MAX_NORM = 12.0
+# Rows of the faults. The first is none at all; then come nonsense and a reflection on each signal.
+RANGE, IONOSPHERE = 1, 2
 
 
 def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
@@ -29,30 +33,29 @@ def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
     count, covariance, wavelength_m = len(known), floats.covariance, floats.wavelength_m
     if covariance.diagonal().max() > MAX_SIGMA_CYCLES**2:
         return np.rint(floats.cycles), np.full(count, np.nan)
-    one, weight = np.eye(count), np.linalg.inv(covariance)
-    faults = np.vstack(
-        [
-            np.zeros(count),
-            RANGE_SIGMA_M / wavelength_m,
-            IONOSPHERE_SIGMA_M * floats.ionosphere_share / wavelength_m,
-            (REFLECTION_SIGMAS * weight.diagonal() ** -0.5).clip(*REFLECTION_CYCLES) * one,
-            NONSENSE_SIGMA_CYCLES * one,
-        ]
-    )
-    chances = np.array(
-        [1, RANGE_CHANCE_PER_S, IONOSPHERE_CHANCE_PER_S, *[REFLECTION_CHANCE] * count, *[NONSENSE_CHANCE] * count]
-    )
-    chances[1:3] *= floats.gap_s
-
-    candidates = np.rint(floats.cycles + RANGE_ERRORS_M / wavelength_m)[:, None] + np.vstack(
-        [np.zeros(count), one, -one]
-    )
-    candidates = np.where(known, 0.0, candidates.reshape(-1, count))
-    candidates = candidates[np.unique((candidates - candidates[0]) @ 32.0 ** np.arange(count), True)[1]]
-
+    weight = np.linalg.inv(covariance)
+    neighbours, sizes, chances, digits = _patterns(count)
     # Each fault adds one direction to the covariance, so the Sherman-Morrison formula gives its likelihood.
+    faults, chances = sizes.copy(), chances.copy()
+    faults[RANGE], faults[IONOSPHERE] = (
+        RANGE_SIGMA_M / wavelength_m,
+        IONOSPHERE_SIGMA_M * floats.ionosphere_share / wavelength_m,
+    )
+    faults[-count:] *= np.minimum(
+        np.maximum(REFLECTION_SIGMAS * weight.diagonal() ** -0.5, MIN_REFLECTION_CYCLES), MAX_REFLECTION_CYCLES
+    )
+    chances[RANGE : IONOSPHERE + 1] *= floats.gap_s
+    widening = 1 + (faults @ weight * faults).sum(1)
+
+    candidates = (np.rint(floats.cycles + RANGE_ERRORS_M / wavelength_m)[:, None] + neighbours).reshape(
+        -1, count
+    ) * ~known
+    keys = (candidates - candidates[0]) @ digits
+    order = keys.argsort()
+    keys = keys[order]
+    candidates = candidates[order[keys.searchsorted(keys) == np.arange(len(keys))]]
     misfits = floats.cycles - candidates
-    pulls, widening = misfits @ weight, 1 + (faults @ weight * faults).sum(1)
+    pulls = misfits @ weight
     norms = (pulls * misfits).sum(1)[:, None] - (pulls @ faults.T) ** 2 / widening
     odds = np.exp(-0.5 * (norms - norms.min())) @ (chances / np.sqrt(widening))
     odds[~candidates.any(1)] *= UNMARKED_ODDS if unmarked and count > 1 else MARKED_ODDS
@@ -60,3 +63,12 @@ def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
     if norms[best].min() > MAX_NORM + count:
         return candidates[best], np.full(count, np.nan)
     return candidates[best], odds @ (candidates != candidates[best]) / odds.sum()
+
+
+@cache
+def _patterns(count: int) -> tuple[Array, Array, Array, Array]:
+    """For so many signals: a candidate's neighbours, the faults' shapes and chances, and the weights of a key."""
+    one = np.eye(count)
+    shapes = np.vstack([np.zeros((3, count)), NONSENSE_SIGMA_CYCLES * one, one])
+    chances = [1, RANGE_CHANCE_PER_S, IONOSPHERE_CHANCE_PER_S, *[NONSENSE_CHANCE] * count, *[REFLECTION_CHANCE] * count]
+    return np.vstack([np.zeros(count), one, -one]), shapes, np.array(chances), 32.0 ** np.arange(count)

@@ -19,8 +19,7 @@ class Scene:
     steps: Steps  # a row for each of the grid's epochs
     references: list[Repaired]  # nearest first
     sky: Sky
-    stationary: bool
-    now_ns: int  # the epoch being settled; rows before it may have been returned
+    epoch: int  # the one being settled; rows before it may have been returned
     reach_ns: tuple[int, int]  # data outside it may or may not have come, so it must play no part
 
     def steps_across(self, span: Span) -> Steps:

@@ -13,8 +13,6 @@ from slipmend.schemas.table import Array
 MIN_IONOSPHERE_SHARE = 0.15
 # One turn of the antenna moves a usual geometry-free phase by this much.
 TURN_M = 0.054
-# No range's step from one epoch to another is better than this, since the satellite's clock is in it.
-RANGE_STEP_FLOOR_M = 0.005
 # Where satellites are too few to check each other, a range's trend is unknown. A rubidium clock's reaches this.
 BLIND_RANGE_RATE_M_S = 0.0015
 # A signal with less than this share of its satellite's longest series cannot speak for the satellite.
@@ -127,7 +125,7 @@ def _fitted_out(sides: Sides, misfit_m: Array, design: Array, expected_m2: Array
     """The series that a fit to each step leaves, their pieces, and each signal's mean share in those fits."""
     steps_m, unknowns = sides.steps(misfit_m, sides.piece), design.shape[2]
     known = np.isfinite(steps_m)
-    weights = known / (expected_m2[1:] + expected_m2[:-1] + RANGE_STEP_FLOOR_M**2)
+    weights = known / (expected_m2[1:] + expected_m2[:-1] + noise.RANGE_STEP_FLOOR_M**2)
     weighted = (design * weights[..., None]).transpose(0, 2, 1)
     solver = np.linalg.inv(weighted @ design + 1e-4 * np.eye(unknowns)) @ weighted
     steps_m -= (design @ (solver @ np.where(known, steps_m, 0)[..., None]))[..., 0]
