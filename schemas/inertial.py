@@ -9,13 +9,13 @@ from slipmend.schemas.table import Array, Table, column
 
 @dataclass(frozen=True, eq=False)
 class Inertial(Table):
-    """The antenna's move since the previous epoch. Times are the file's tags; values are NaN until aligned."""
+    """The antenna's move since the previous epoch. Times are the file's tags; NaN where the IMU cannot serve."""
 
     previous_ns: Array = column(np.int64)  # equal to `time_ns` at the first epoch
     # Eq. 2 and 3: before this epoch's update, so no slip can have touched them.
     delta_e_m: Array = column(np.float64, 3)
     dp_e_m2: Array = column(np.float64, 3, 3)
-    # The same, corrected by the data of the next seconds.
+    # The same, corrected by the data of the next seconds; or by this epoch's, where GNSS measured the move.
     two_sided_delta_e_m: Array = column(np.float64, 3)
     two_sided_dp_e_m2: Array = column(np.float64, 3, 3)
     # The move that GNSS measured over the same step. Where there is one, the two-sided values may include it.

@@ -7,7 +7,7 @@ import numpy as np
 
 from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.filtering import Run
-from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.nodes import SAME_EPOCH_NS, Nodes, position_nodes, stated_sigmas_enu_m
 from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.pilot import Leg, Pilot, Smoothing
@@ -22,7 +22,6 @@ from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS
 # Later data than this adds next to nothing, so the drive is smoothed in pieces.
 SMOOTHING = Smoothing(cell_ns=120 * SECOND_NS, lag_ns=20 * SECOND_NS, whole=True)
 TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + SMOOTHING.lag_ns  # of the IMU, so that the end of any gap is in sight
-SAME_EPOCH_NS = 5_000_000  # receivers keep their epochs this near to round times
 LONGEST_CARRY_S = 300.0  # of not standing still, through which a consumer's gyro carries a heading to a few degrees
 PRECISE_M = 0.15  # a row with a smaller 3-D sigma is kept as it is, unless the IMU halves its variance
 

@@ -81,9 +81,9 @@ class Calibration:
         if not heading_known or not np.isfinite(fit.strain):
             return Verdict.GO_ON
         differs = abs(fit.offset_s - offset_s) > max(NOTABLE_DELAY_S, SURE_SIGMAS * fit.sigma_s)
+        differs &= fit.strain < HARD_STRAIN
         asked = self.setup.time_offset_s is None
-        sound = fit.strain < HARD_STRAIN
-        if differs and (asked or (sound and self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST)):
+        if differs and (asked or self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST):
             return self._adopt(fit.offset_s, offset_s, nodes, warn)
         if asked and fit.sigma_s < OPEN_SIGMA_S / 2:
             self.found_s = fit.offset_s
@@ -108,7 +108,9 @@ class Calibration:
             shifted_misfit, rough_s = self._search_time(nodes, manoeuvres, offset_s)
         worth_trying = shifted_misfit < LIKELY_MISFIT and abs(rough_s - offset_s) > NOTABLE_DELAY_S
         shifted = self._fit_afresh(nodes, rough_s) if worth_trying else _Fit()
-        if shifted.eases(fit, shifted_misfit) and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
+        # An offset that was asked for overrules nobody, so it needs only to be the better one.
+        better = shifted.strain < min(fit.strain, HARD_STRAIN) and self.setup.time_offset_s is None
+        if (better or shifted.eases(fit, shifted_misfit)) and abs(shifted.offset_s - offset_s) > NOTABLE_DELAY_S:
             return self._adopt(shifted.offset_s, offset_s, nodes, warn)
         return Verdict.MISMATCH if fit.strain > HARD_STRAIN and misfit > LIKELY_MISFIT else None
 

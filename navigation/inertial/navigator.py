@@ -128,7 +128,8 @@ class Navigator:
             raise misreadings.no_overlap_error(self._imu_span_ns, self._gnss_span_ns)
         if self._pilot.unserved_s > NOTABLE_ABSENCE_S:
             message = f"The IMU has no samples for {self._pilot.unserved_s:.0f} s of the drive, and gave no help there."
-            warn(Notice("imu_absent", message, "Check that `files` names all of the IMU's logs, and the key `time`."))
+            cure = "Check that `files` names all of the IMU's logs, that they run at 2 Hz or more, and the key `time`."
+            warn(Notice("imu_absent", message, cure))
         if self.time_offset_s is None:
             message = (
                 "The IMU's time offset could not be estimated, since the track shows no manoeuvre that it matches."

@@ -1,6 +1,6 @@
 """The instants at which the filter stops, and what GNSS gives it there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
 from slipmend.schemas.phases import Fixes
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.table import Array, Table, column
-from slipmend.schemas.time import SECOND_NS
+from slipmend.schemas.time import END_NS, SECOND_NS
 
 LONGEST_STEP_NS = 500_000_000  # the error dynamics are taken as constant over a step
 WHITE_SHARE = 0.35  # of a position's stated sigma; most of its error lasts, and is chi
@@ -19,6 +19,7 @@ USUAL_SIGMA_M = (0.03, 0.01, 0.2, 1.0, 0.7, 2.0, 0.1)
 CODE_INFLATION, LEAST_CODE_SIGMA_M, CODE_INTERVAL_NS = 2.0, 2.0, 10 * SECOND_NS
 OWN_SHARE = 0.6  # of a displacement's variance; the rest is noise at its two ends, which is the filter's jitter
 DISPLACEMENT_FLOOR_M = 0.001  # the ionosphere's and the satellite clocks' drift, which the phases' fit cannot show
+SAME_EPOCH_NS = 5_000_000  # receivers keep their tags this near to true time, and their epochs to round times
 PARKED_M = 0.2  # about what a minute's displacements drift by
 POSITIONS_REACH_NS = 2 * SECOND_NS  # a receiver's fixes aid only further than this from any given position
 
@@ -93,12 +94,23 @@ def schedule(given: Nodes, start_ns: int, end_ns: int) -> Nodes:
     """The given nodes of a span, with empty ones on a fixed grid wherever they are far apart."""
     grid_ns = np.arange(-(-start_ns // LONGEST_STEP_NS) * LONGEST_STEP_NS, end_ns, LONGEST_STEP_NS)
     grid_ns = grid_ns[~_any_within(given.time_ns, grid_ns, LONGEST_STEP_NS * 2 // 5)]
+    given = _fixes_first(given.between(start_ns - POSITIONS_REACH_NS, end_ns + POSITIONS_REACH_NS))
     nodes = merged(given.between(start_ns, end_ns), Nodes.of(grid_ns, true_ns=grid_ns))
     # Given positions come from the same phases as the fixes, so the two would count one measurement twice.
     placed_ns = given.time_ns[~given.from_fix & np.isfinite(given.position_e_m[:, 0])]
     doubled = nodes.from_fix & _any_within(placed_ns, nodes.time_ns, POSITIONS_REACH_NS)
     nodes.displacement_e_m[doubled] = nodes.position_e_m[doubled] = np.nan
     return nodes
+
+
+def _fixes_first(nodes: Nodes) -> Nodes:
+    """A position of a fix's own instant comes just after it, since Eq. 2 is taken before the epoch's update."""
+    if nodes.is_epoch.all() or not nodes.from_fix.any():
+        return nodes
+    fix_ns = np.append(nodes.time_ns[nodes.from_fix], END_NS)
+    next_fix_ns = fix_ns[np.searchsorted(fix_ns, nodes.time_ns)]
+    early = ~nodes.is_epoch & (next_fix_ns - nodes.time_ns < SAME_EPOCH_NS)
+    return merged(replace(nodes, time_ns=np.where(early, next_fix_ns + 1, nodes.time_ns)))
 
 
 def stays_put(nodes: Nodes) -> bool:

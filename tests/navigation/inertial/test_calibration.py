@@ -18,6 +18,10 @@ def late(drive, delay_s):
     return drive.with_imu(time_ns=drive.imu.time_ns + round(delay_s * SECOND_NS))
 
 
+def error_m(drive, rows):
+    return rms(rows.delta_e_m[100:] - np.diff(drive.truth.position_e_m, axis=0)[99:])
+
+
 def test_the_delay_of_the_real_logger_is_estimated():
     assert -0.22 < real_drive("drive-positions").navigate()[2].time_offset_s < -0.11
 
@@ -27,9 +31,10 @@ def test_the_delay_of_the_real_logger_is_estimated():
 def test_an_added_delay_is_estimated_and_costs_nothing(name, delay_s):
     drive = real_drive(name)
     rows, notices, navigator = late(drive, delay_s).with_setup(time_offset_s=None).navigate()
-    assert not notices
-    assert navigator.time_offset_s == pytest.approx(-delay_s, abs=0.07)
-    assert rms(rows.delta_e_m[100:] - drive.navigate()[0].delta_e_m[100:]) < 0.02
+    own_s = drive.with_setup(time_offset_s=None).navigate()[2].time_offset_s  # The loggers' own clocks drift.
+    assert not notices and abs(own_s) < 0.08
+    assert navigator.time_offset_s == pytest.approx(own_s - delay_s, abs=0.06)
+    assert error_m(drive, rows) < 1.15 * error_m(drive, drive.navigate()[0])
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -92,7 +97,7 @@ def test_an_uncalibrated_gyro_raises_no_alarm(name):
     biased = drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s + np.float32([1.5, -1.0, 1.2]) / DEGREES)
     rows, notices, _ = biased.navigate()
     assert not notices
-    assert rms(rows.delta_e_m[100:] - drive.navigate()[0].delta_e_m[100:]) < 0.02
+    assert error_m(drive, rows) < 1.15 * error_m(drive, drive.navigate()[0])
 
 
 @pytest.mark.parametrize("seed", range(10, 22))

@@ -169,6 +169,17 @@ def test_given_positions_aid_in_place_of_the_fixes():
     assert rms(rows.delta_e_m[60:] - np.diff(drive.truth.position_e_m, axis=0)[59:]) < 0.08
 
 
+@pytest.mark.parametrize("early_ns", [0, 400_000])
+def test_a_position_of_the_same_instant_is_not_in_the_forward_value(early_ns):
+    drive = real_drive("drive-multi")
+    drive = drive.keeping(drive.outside_gaps(10, 100))
+    positions = Positions.of(drive.truth.time_ns - early_ns, position_e_m=drive.truth.position_e_m, quality=1)
+    rows = replace(drive, positions=positions).navigate()[0]
+    across = rows.time_ns - rows.previous_ns > 5 * SECOND_NS
+    errors_e_m = (rows.delta_e_m - np.diff(drive.truth.position_e_m, axis=0, prepend=np.nan))[across]
+    assert rms(errors_e_m) > 1 and 0.5 < rms_in_sigmas(errors_e_m, rows.dp_e_m2[across]) < 2
+
+
 def test_code_alone_keeps_dp_honest():
     drive = simulated_drive(300, still_s=0.0)
     drive = replace(drive, fixes=replace(drive.fixes, displacement_e_m=drive.fixes.displacement_e_m * np.nan))
