@@ -106,10 +106,12 @@ def _read_entry(entry: bytes) -> tuple[Antenna, str]:
         name = text.readable(before[before.rfind(b"\n") + 1 :]).strip()[:3]
         name = (name[0] if name[:1].isalpha() else "G") + name.lstrip(SYSTEMS + " ").zfill(2)
         centres[name] = _read_centre(section, grid, name)
+    # A receiver's serial number may look like a satellite's, but its pattern reaches the horizon.
+    looks_down = all(centre.zenith_rad[-1] < np.pi / 4 for centre in centres.values())
     antenna = Antenna(
         title[:20],
         centres,
-        satellite_code(serial) if _SATELLITE.fullmatch(serial) and b"VALID FROM" in head else None,
+        satellite_code(serial) if _SATELLITE.fullmatch(serial) and (looks_down or b"VALID FROM" in head) else None,
         _read_time_ns(head, b"VALID FROM", START_NS),
         _read_time_ns(head, b"VALID UNTIL", END_NS),
     )

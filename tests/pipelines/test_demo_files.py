@@ -126,3 +126,8 @@ def test_written_antennas_read_back(tmp_path):
         for name, centre in old.centres.items():
             np.testing.assert_allclose(new.centres[name].pattern_m, centre.pattern_m, atol=1e-9)
             np.testing.assert_allclose(new.centres[name].offset_m, centre.offset_m, atol=1e-9)
+
+
+def test_satellites_with_no_dates_are_not_read_as_a_receivers_antenna(long_drive):
+    antennas = read_antennas(str(long_drive[0] / "antennas.atx"))
+    assert sum(antenna.satellite is None for antenna in antennas) == 1 and len(antennas) > 50
