@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slipmend.navigation.slips.grid import OUTLIER, Grid, Span
+from slipmend.navigation.slips.grid import OUTLIER, UNBROKEN, Grid, Span
 from slipmend.navigation.slips.ledger import Ledger
 from slipmend.navigation.slips.scene import Answer, Scene
 from slipmend.schemas.slips import CONTINUOUS, REPAIRED, RESET
@@ -85,7 +85,8 @@ def _accept(grid: Grid, span: Span, answer: Answer, ledger: Ledger) -> None:
     chosen, status = verdict.accepted & (pending.sum(0) == 1), np.where(verdict.cycles == 0, CONTINUOUS, REPAIRED)
     if len(pending) == 1:
         astray = np.abs(verdict.float_cycles) > np.maximum(ASTRAY_CYCLES, ASTRAY_SIGMAS * verdict.sigma_cycles)
-        chosen |= span.unbroken & np.where(verdict.accepted, verdict.cycles != 0, astray & verdict.accepted.any())
+        unjudged = grid.marks.status[grid.row[span.after, span.tracks]] == UNBROKEN
+        chosen |= unjudged & np.where(verdict.accepted, verdict.cycles != 0, astray & verdict.accepted.any())
         status[~verdict.accepted] = RESET
     elif span.unbroken.any() and not (span.unbroken & verdict.accepted & (verdict.cycles == 0)).any():
         return  # The answer is not tied to the arcs that go on.

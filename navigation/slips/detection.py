@@ -19,7 +19,9 @@ from slipmend.schemas.time import SECOND_NS, START_NS
 GAP_RATIO = 1.5
 # A station's antenna moves by tides and sway alone; a vehicle's as it likes.
 STILL_SIGMA_M, FREE_SIGMA_M = 0.003, 1e4
+# A move less certain than this is no better than the code's.
 MAX_DISPLACEMENT_SIGMA_M = 1.0
+FOUR_PAIRS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +55,8 @@ class Detector:
         half_cycle = (lli[rows] & HALF_CYCLE) > 0
         cause[half_cycle != chains.advance("half_cycle", half_cycle)] = slips.HALF_CYCLE_OPEN
         cause[last_ns < before_ns[epoch]] = slips.OUTAGE
-        all_lost = (step_s > GAP_RATIO * stances.interval_s) | (
-            np.bincount(epoch[last_ns == before_ns[epoch]], minlength=len(step_s)) == 0
-        )
+        continuing = np.bincount(epoch[last_ns == before_ns[epoch]], minlength=len(step_s))
+        all_lost = (step_s > GAP_RATIO * stances.interval_s) | (continuing == 0)
         cause[all_lost[epoch]] = slips.GAP
         cause[power_failure[epoch]] = slips.POWER_FAILURE
         cause[last_ns == START_NS] = NO_DOUBT
@@ -70,24 +71,23 @@ class Detector:
                 wavelength_m,
                 (noise.L1_HZ / phased.frequency_hz) ** 2,
                 2 * noise.phase_variance_m2(weakness),
+                chains.slots,
             ]
         )
-        unbroken = np.flatnonzero((cause == NO_DOUBT) & np.isfinite(steps[:, 0]))
-        fits, jumped = self._test(
-            layout, stances, ranges, step_s, range_of_row[unbroken], steps.take(unbroken, 0), chains.slots[unbroken]
-        )
+        unbroken = np.flatnonzero((cause == NO_DOUBT) & np.isfinite(steps[:, kernels.PHASE]))
+        fits, jumped = self._test(layout, stances, ranges, step_s, range_of_row[unbroken], steps.take(unbroken, 0))
         cause[unbroken[jumped[range_of_row[unbroken]]]] = slips.JUMP
         self._time_ns, self._position_e_m = int(layout.time_ns[-1]), stances.position_e_m[-1].copy()
 
         doubt, gap_s = np.full(len(tracked), NO_DOUBT, np.int8), np.full(len(tracked), np.nan, np.float32)
         doubt[rows], gap_s[rows] = cause, np.where(last_ns > START_NS, (phased.time_ns - last_ns) / SECOND_NS, np.nan)
-        # With no satellite to spare, only a second signal can have shown that a phase did not slip.
-        second_signals = np.bincount(epoch[unbroken], minlength=len(fits)) >= 8
-        checked = fits[:, kernels.REDUNDANCY] + second_signals > 0
+        # With no satellite to spare, only second signals can have shown that the phases did not slip.
+        second_signals = np.bincount(epoch[unbroken], minlength=len(fits)) >= FOUR_PAIRS
         covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
-        fits[~(checked & (np.einsum("nii->n", covariance) < MAX_DISPLACEMENT_SIGMA_M**2)), : kernels.CLOCK] = np.nan
-        covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
-        return Findings(doubt, gap_s, fits[:, :3], covariance)
+        sound = fits[:, kernels.REDUNDANCY] + second_signals > 0
+        sound &= np.einsum("nii->n", covariance) < MAX_DISPLACEMENT_SIGMA_M**2
+        unknown = np.where(sound, 0, np.nan)[:, None]
+        return Findings(doubt, gap_s, fits[:, :3] + unknown, covariance + unknown[..., None])
 
     def _test(
         self,
@@ -97,7 +97,6 @@ class Detector:
         step_s: Array,
         range_of_step: Array,
         steps: Array,
-        slots: Array,
     ) -> tuple[Array, Array]:
         """Each epoch's fit, and for each range whether it jumped."""
         chains = Chains(self._satellites, ranges.satellite)
@@ -111,7 +110,7 @@ class Detector:
 
         range_starts = run_starts(range_of_step)
         tested = range_of_step[range_starts[:-1]]
-        table = np.column_stack([ranges.gradient_e, model_step_m, clock_variance_m2]).take(tested, 0)
+        table = np.column_stack([ranges.gradient_e, model_step_m, clock_variance_m2, chains.slots]).take(tested, 0)
         epoch_starts = layout.epoch_starts(tested)
         most = np.diff(epoch_starts).max()
         fits = np.zeros((len(step_s), kernels.FIT_COLUMNS))
@@ -120,10 +119,8 @@ class Detector:
             np.column_stack([step_s, stances.sigma_m, layout.time_ns / SECOND_NS]),
             epoch_starts,
             table,
-            chains.slots[tested],
             range_starts,
             steps,
-            slots,
             (STILL_SIGMA_M if self._stationary else FREE_SIGMA_M) ** -2,
             self._satellites.values["learnt"],
             self._signals.values["variance_m2"],

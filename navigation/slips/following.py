@@ -49,7 +49,7 @@ def repair_by_following(scene: Scene, span: Span) -> Answer | None:
         )
         if floats is None:
             return None
-        verdict.cycles[own], doubt = review(floats, span.unbroken[own], span.unmarked[own].all())
+        verdict.cycles[own], doubt = review(floats, span.unbroken[own], bool(span.unmarked[own].all()))
         verdict.accepted[own], verdict.probability[own] = doubt <= MAX_DOUBT, 1 - doubt
         verdict.float_cycles[own], verdict.sigma_cycles[own] = floats.cycles, np.sqrt(floats.covariance.diagonal())
     return Answer(verdict, np.full(count, np.nan), False, np.zeros(count, bool))

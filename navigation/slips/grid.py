@@ -91,9 +91,9 @@ class Grid:
         between = slice(before + 1, after + 1)
         reset = (self.broken[between] & ~self.pending[between]).any(0)
         tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
-        unbroken = ~self.pending[between].any(0)[tracks]
+        unbroken = ~self.pending[between, tracks].any(0)
         anchored = len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
-        return Span(before, after, tracks, unbroken, ~self.marked[between].any(0)[tracks], anchored)
+        return Span(before, after, tracks, unbroken, ~self.marked[between, tracks].any(0), anchored)
 
     @cached_property
     def course(self) -> Course:

@@ -48,7 +48,9 @@ def station_changes(station: Repaired, before_ns: int, after_ns: int, sky: Sky) 
     if mismatch > MAX_MISMATCH or np.isnan(ends.clock_s).any() or np.isnan(ends.position_e_m[0, 0]):
         return None
     first, last = (station.phases.between(time_ns, time_ns + 1) for time_ns in ends.time_ns)
-    _, i, j = np.intersect1d(*(track_key(end.satellite, end.signal) for end in (first, last)), True, True)
+    _, i, j = np.intersect1d(
+        track_key(first.satellite, first.signal), track_key(last.satellite, last.signal), True, True
+    )
     change_m = (last.phase_cycles[j] - first.phase_cycles[i]) * SPEED_OF_LIGHT_M_S / last.frequency_hz[j]
     whole = np.isfinite(change_m) & (first.arc_ns[i] == last.arc_ns[j])
     j, count = j[whole], np.count_nonzero(whole)

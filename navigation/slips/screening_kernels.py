@@ -30,8 +30,18 @@ FORGET_S = 600.0
 FIRST_IONOSPHERE_RATE_M_S, FIRST_CODE_NOISE_M, FIRST_RANGE_NOISE_M = 0.0008, 0.7, 0.005
 # The line of sight turns at most this fast, which changes an error of position into one of range rate.
 SIGHT_TURN_RAD_S = 1.5e-4
+# After a correction this small, the code fix's linearisation errs by less than 0.1 mm.
 CONVERGED_M, MAX_ITERATIONS = 50.0, 12
 
+# Two signals show the wind-up only if their wavelengths differ by this.
+MIN_PER_TURN_M = 0.03
+# A residual that keeps less than this share of its range's error says nothing of that range's noise.
+MIN_FREEDOM = 0.05
+
+# Columns of the epochs; of the ranges, after the gradient and the modelled change; and of the signals' steps.
+STEP_S, POSITION_SIGMA, TIME_S = range(3)
+CLOCK_VARIANCE, SLOT = 4, 5
+PHASE, CODE, WAVELENGTH, SHARE, VARIANCE, TRACK = range(6)
 # Columns of a satellite's memory.
 RATE, SURPRISE_SHARE, RANGE_VARIANCE, CODE_VARIANCE, TESTED_S, RISEN, SATELLITE_MEMORY = range(7)
 # Columns of an epoch's working table, which has a row a satellite. The first three are the range's gradient.
@@ -115,9 +125,9 @@ def _median(values: Array, count: int) -> float:
 
 @subkernel
 def _learn(variance: float, square: float) -> float:
-    return variance + VARIANCE_GAIN * (
-        (square if square < VARIANCE_CLIP * variance else VARIANCE_CLIP * variance) - variance
-    )
+    """Never zero, even on noiseless data, or no later noise could raise it."""
+    most = VARIANCE_CLIP * variance
+    return variance + VARIANCE_GAIN * ((square if square < most else most) - variance) + 1e-9
 
 
 @kernel
@@ -154,141 +164,164 @@ def fix_by_code(
         fit[0], fit[1], fit[2] = x, y, z
 
 
+@subkernel
+def _wake(epoch: Array, row: Array, memory: Array) -> None:
+    """Starts a satellite's memory anew if it has just risen."""
+    memory[RISEN], memory[TESTED_S] = epoch[TIME_S] - memory[TESTED_S] > FORGET_S, epoch[TIME_S]
+    if memory[RISEN]:
+        memory[RATE], memory[CODE_VARIANCE] = 0.0, FIRST_CODE_NOISE_M**2
+        memory[SURPRISE_SHARE] = epoch[STEP_S] ** 2 / (epoch[STEP_S] ** 2 + IONOSPHERE_STEP_S**2)
+        memory[RANGE_VARIANCE] = FIRST_RANGE_NOISE_M**2 + 2 * row[CLOCK_VARIANCE]
+
+
+@subkernel
+def _windup_cycles(steps: Array, base: int, end: int, ionosphere_m: float) -> float:
+    """As one satellite's geometry-free phase shows it; NaN with one frequency."""
+    for j in range(base + 1, end):
+        per_turn_m = steps[base, WAVELENGTH] - steps[j, WAVELENGTH]
+        if per_turn_m < -MIN_PER_TURN_M:
+            return (
+                steps[base, PHASE] - steps[j, PHASE] - (steps[j, SHARE] - steps[base, SHARE]) * ionosphere_m
+            ) / per_turn_m
+    return np.nan
+
+
+@subkernel
+def _test_spreads(
+    steps: Array,
+    base: int,
+    end: int,
+    step_s: float,
+    windup: float,
+    floor_m: float,
+    memory: Array,
+    variances: Array,
+    out: Array,
+) -> float:
+    """Tests a satellite's signals against its first, and returns the ionosphere's change."""
+    ionosphere_m, evidence, strength = memory[RATE] * step_s, 0.0, 0.0
+    out[JUMPED] = out[SPREAD_SIGMAS] = 0.0
+    for j in range(base + 1, end):
+        share, track = steps[j, SHARE] - steps[base, SHARE], int(steps[j, TRACK])
+        spread = steps[base, PHASE] - steps[j, PHASE] - share * ionosphere_m
+        misfit = spread - (steps[base, WAVELENGTH] - steps[j, WAVELENGTH]) * windup
+        expected, variance = steps[base, VARIANCE] + steps[j, VARIANCE], variances[track]
+        if variance == 0 or memory[RISEN]:
+            variance = 2 * expected + (share * FIRST_IONOSPHERE_RATE_M_S * step_s) ** 2
+        sigma = np.sqrt(variance if variance > expected / 2 else expected / 2)
+        size = abs(misfit)
+        if size > MAX_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s or (size > ALARM_SIGMAS * sigma and size > floor_m):
+            out[JUMPED], spread = 1.0, misfit / size * ALARM_SIGMAS * sigma / 2
+        if size > MIN_EQUAL_JUMP_M:
+            out[SPREAD_SIGMAS] = misfit / sigma
+        variances[track] = _learn(variance, misfit * misfit)
+        evidence, strength = evidence + share * spread / variance, strength + share * share / variance
+    surprise_m = evidence / (strength + 1 / (MIN_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s) ** 2)
+    memory[RATE] += surprise_m / (step_s + IONOSPHERE_MEMORY_S)
+    out[SURPRISE] = surprise_m / (surprise_m**2 + 1 / strength)
+    return ionosphere_m + surprise_m * memory[SURPRISE_SHARE]
+
+
+@subkernel
+def _range_step(
+    steps: Array, base: int, end: int, ionosphere_m: float, windup: float, row: Array, variance: float, out: Array
+) -> None:
+    """A satellite's row for the fit: its phases' mean change less the model's; and that against its codes'."""
+    range_m = weight = code_m = codes = 0.0
+    for j in range(base, end):
+        delay_m = steps[j, SHARE] * ionosphere_m
+        phase_m = steps[j, PHASE] + delay_m - steps[j, WAVELENGTH] * windup
+        range_m, weight = range_m + phase_m / steps[j, VARIANCE], weight + 1 / steps[j, VARIANCE]
+        if steps[j, CODE] == steps[j, CODE]:
+            code_m, codes = code_m + phase_m - steps[j, CODE] + delay_m, codes + 1
+    out[0], out[1], out[2], out[GROUP] = row[0], row[1], row[2], 0.0
+    out[VALUE], out[CODE_STEP] = range_m / weight - row[VALUE], code_m / codes
+    usable = out[JUMPED] == 0 and out[VALUE] == out[VALUE]
+    out[WEIGHT] = 1 / (variance + row[CLOCK_VARIANCE] + 1 / weight) if usable else 0.0
+
+
+@subkernel
+def _test_again(out: Array, common_m: float, redundancy: float, step_s: float, memory: Array) -> bool:
+    """After the fit: the tests that need it, and what a satellite's memory learns from it."""
+    residual, freedom, square = out[RESIDUAL], out[FREEDOM], (out[CODE_STEP] - common_m) ** 2
+    checked = redundancy > 2 and WEAK_RANGE_TEST_M**2 * out[WEIGHT] * freedom > ALARM_SIGMAS**2
+    by_code = not checked and square > MIN_CODE_JUMP_M**2 and square > ALARM_SIGMAS**2 * memory[CODE_VARIANCE]
+    # An equal slip on all signals lengthens the range and shortens the spread, each too little for an alarm.
+    sigmas = residual * np.sqrt(out[WEIGHT] / freedom) - out[SPREAD_SIGMAS]
+    alarm = by_code or (residual * out[SPREAD_SIGMAS] < 0 and sigmas**2 > 2 * EQUAL_SLIP_SIGMAS**2)
+    if square == square:
+        memory[CODE_VARIANCE] = _learn(memory[CODE_VARIANCE], square)
+    if freedom > MIN_FREEDOM and residual == residual and redundancy > 0:
+        variance, most = (
+            _learn(memory[RANGE_VARIANCE], residual**2 / freedom),
+            MAX_RANGE_NOISE_M + MAX_RANGE_NOISE_M_S * step_s,
+        )
+        memory[RANGE_VARIANCE] = variance if variance < most**2 else most**2
+        if not (alarm or out[JUMPED]):
+            # A surprise in the spread is ionosphere if the range shows it too, and otherwise multipath.
+            share = memory[SURPRISE_SHARE] - SHARE_GAIN * residual * out[SURPRISE]
+            memory[SURPRISE_SHARE] = 0.0 if share < 0 else 1.0 if share > 1 else share
+    return alarm
+
+
 @kernel
 def find_jumps(
     epochs: Array,
     epoch_starts: Array,
     ranges: Array,
-    satellites: Array,
     range_starts: Array,
     steps: Array,
-    tracks: Array,
     prior_weight: float,
-    satellite_memory: Array,
+    memories: Array,
     spread_variances: Array,
-    common_code_variance: Array,
+    common_variance: Array,
     work: Array,
     sums: Array,
     scratch: Array,
     fits: Array,
     jumped: Array,
 ) -> None:
-    """Tests each epoch's unbroken phases against each other, and fits the antenna's move to those that pass.
-
-    epochs: step in seconds, sigma of position, time. ranges: gradient, modelled change, the clock's variance.
-    steps: changes of phase and of code in metres, wavelength, share of the ionosphere, variance of the phase's change.
-    """
-    for epoch in range(len(epochs)):
-        step_s, fit, first = epochs[epoch, 0], fits[epoch], epoch_starts[epoch]
-        count = epoch_starts[epoch + 1] - first
-
-        turns = ranged = 0
-        for i in range(count):
-            ranged += ranges[first + i, 3] == ranges[first + i, 3]
-            memory, base = satellite_memory[satellites[first + i]], range_starts[first + i]
-            memory[RISEN], memory[TESTED_S] = epochs[epoch, 2] - memory[TESTED_S] > FORGET_S, epochs[epoch, 2]
-            if memory[RISEN]:
-                memory[RATE], memory[CODE_VARIANCE] = 0.0, FIRST_CODE_NOISE_M**2
-                memory[SURPRISE_SHARE] = step_s**2 / (step_s**2 + IONOSPHERE_STEP_S**2)
-                memory[RANGE_VARIANCE] = FIRST_RANGE_NOISE_M**2 + 2 * ranges[first + i, 4]
-            for j in range(base + 1, range_starts[first + i + 1]):
-                if steps[j, 2] - steps[base, 2] > 0.03:
-                    spread = steps[base, 0] - steps[j, 0] - (steps[j, 3] - steps[base, 3]) * memory[RATE] * step_s
-                    scratch[turns] = spread / (steps[base, 2] - steps[j, 2])
-                    turns += 1
-                    break
+    """Tests each epoch's unbroken phases against each other, and fits the antenna's move to those that pass."""
+    for e in range(len(epochs)):
+        epoch, step_s, fit, first = epochs[e], epochs[e, STEP_S], fits[e], epoch_starts[e]
+        count = epoch_starts[e + 1] - first
+        turns = modelled = coded = alarms = 0
+        for r in range(first, first + count):
+            memory = memories[int(ranges[r, SLOT])]
+            _wake(epoch, ranges[r], memory)
+            scratch[turns] = _windup_cycles(steps, range_starts[r], range_starts[r + 1], memory[RATE] * step_s)
+            turns += scratch[turns] == scratch[turns]
+            modelled += ranges[r, VALUE] == ranges[r, VALUE]
         windup = _median(scratch, turns) if turns > 2 and prior_weight < 1 else 0.0
         windup = windup if abs(windup) < MAX_WINDUP_CYCLES else 0.0
 
-        coded = 0
-        for i in range(count):
-            memory, base, end = (
-                satellite_memory[satellites[first + i]],
-                range_starts[first + i],
-                range_starts[first + i + 1],
+        for r in range(first, first + count):
+            row, out, base, end = ranges[r], work[r - first], range_starts[r], range_starts[r + 1]
+            memory = memories[int(row[SLOT])]
+            floor_m = (
+                MIN_EQUAL_JUMP_M if modelled >= MANY_SATELLITES and row[VALUE] == row[VALUE] else MIN_SPREAD_JUMP_M
             )
-            ionosphere_m, evidence, strength = memory[RATE] * step_s, 0.0, 0.0
-            work[i, JUMPED] = work[i, SPREAD_SIGMAS] = 0.0
-            modelled = ranges[first + i, 3] == ranges[first + i, 3]
-            floor_m = MIN_EQUAL_JUMP_M if modelled and ranged >= MANY_SATELLITES else MIN_SPREAD_JUMP_M
-            for j in range(base + 1, end):
-                share = steps[j, 3] - steps[base, 3]
-                spread = steps[base, 0] - steps[j, 0] - share * ionosphere_m
-                misfit = spread - (steps[base, 2] - steps[j, 2]) * windup
-                least = steps[base, 4] + steps[j, 4]
-                variance = spread_variances[tracks[j]]
-                if variance == 0 or memory[RISEN]:
-                    variance = 2 * least + (share * FIRST_IONOSPHERE_RATE_M_S * step_s) ** 2
-                limit = ALARM_SIGMAS * np.sqrt(variance if variance > least / 2 else least / 2)
-                most = MAX_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s
-                if abs(misfit) > most or (abs(misfit) > limit and abs(misfit) > floor_m):
-                    work[i, JUMPED], spread = 1.0, limit / 2 if misfit > 0 else -limit / 2
-                if abs(misfit) > MIN_EQUAL_JUMP_M:
-                    work[i, SPREAD_SIGMAS] = misfit * ALARM_SIGMAS / limit
-                spread_variances[tracks[j]] = _learn(variance, misfit * misfit) + 1e-12
-                evidence, strength = evidence + share * spread / variance, strength + share * share / variance
-            surprise_m = evidence / (strength + 1 / (MIN_SPREAD_JUMP_M + MAX_SPREAD_RATE_M_S * step_s) ** 2)
-            memory[RATE] += surprise_m / (step_s + IONOSPHERE_MEMORY_S)
-            ionosphere_m += surprise_m * memory[SURPRISE_SHARE]
-            work[i, SURPRISE] = surprise_m / (surprise_m**2 + 1 / strength)
-
-            range_m = weight = code_m = codes = 0.0
-            for j in range(base, end):
-                phase_m = steps[j, 0] + steps[j, 3] * ionosphere_m - steps[j, 2] * windup
-                range_m, weight = range_m + phase_m / steps[j, 4], weight + 1 / steps[j, 4]
-                if steps[j, 1] == steps[j, 1]:
-                    code_m, codes = code_m + phase_m - steps[j, 1] + steps[j, 3] * ionosphere_m, codes + 1
-            for k in range(3):
-                work[i, k] = ranges[first + i, k]
-            work[i, VALUE], work[i, GROUP], work[i, CODE_STEP] = (
-                range_m / weight - ranges[first + i, 3],
-                0.0,
-                code_m / codes,
-            )
-            variance = memory[RANGE_VARIANCE] + ranges[first + i, 4] + 1 / weight
-            variance += (epochs[epoch, 1] * SIGHT_TURN_RAD_S * step_s) ** 2 / 3
-            work[i, WEIGHT] = 1 / variance if work[i, JUMPED] == 0 and work[i, VALUE] == work[i, VALUE] else 0.0
-            if codes > 0 and work[i, JUMPED] == 0:
-                scratch[coded] = code_m / codes
-                coded += 1
+            ionosphere_m = _test_spreads(steps, base, end, step_s, windup, floor_m, memory, spread_variances, out)
+            variance = memory[RANGE_VARIANCE] + (epoch[POSITION_SIGMA] * SIGHT_TURN_RAD_S * step_s) ** 2 / 3
+            _range_step(steps, base, end, ionosphere_m, windup, row, variance, out)
+            scratch[coded] = out[CODE_STEP]
+            coded += out[CODE_STEP] == out[CODE_STEP] and out[JUMPED] == 0
+            alarms += out[JUMPED] > 0
 
         dropped = _fit_robustly(work, count, prior_weight, MIN_RANGE_JUMP_M, sums, fit)
-        common_m = _median(scratch, coded) if coded > 2 else 0.0
-        variance = common_code_variance[0]
-        if coded > 2:
-            common_code_variance[0] = _learn(variance, common_m**2) + 1e-6
-        # Too few are left to say which satellites jumped, or all jumped alike and the clock took it up.
+        common_m, alarms = _median(scratch, coded) if coded > 2 else 0.0, alarms + dropped
+        # Too few are left to say which satellites jumped; or most did; or all alike, and the clock took it up.
         everything = dropped > 0 and (fit[REDUNDANCY] < 2 or fit[REDUNDANCY] < dropped)
-        alarms = 0.0
-        for i in range(count):
-            alarms += work[i, JUMPED]
         everything |= alarms > 2 and 3 * alarms > 2 * count
-        everything |= abs(common_m) > MIN_CODE_JUMP_M and common_m**2 > ALARM_SIGMAS**2 * variance
+        everything |= abs(common_m) > MIN_CODE_JUMP_M and common_m**2 > ALARM_SIGMAS**2 * common_variance[0]
+        if coded > 2:
+            common_variance[0] = _learn(common_variance[0], common_m**2)
 
         spoilt = everything
-        for i in range(count):
-            memory, freedom = satellite_memory[satellites[first + i]], work[i, FREEDOM]
-            square = (work[i, CODE_STEP] - common_m) ** 2
-            checked = fit[REDUNDANCY] > 2 and WEAK_RANGE_TEST_M**2 * work[i, WEIGHT] * freedom > ALARM_SIGMAS**2
-            by_code = not checked and square > MIN_CODE_JUMP_M**2 and square > ALARM_SIGMAS**2 * memory[CODE_VARIANCE]
-            # An equal slip on all signals lengthens the range and shortens the spread, each too little for an alarm.
-            sigmas = work[i, RESIDUAL] * np.sqrt(work[i, WEIGHT] / freedom) - work[i, SPREAD_SIGMAS]
-            by_both = work[i, RESIDUAL] * work[i, SPREAD_SIGMAS] < 0 and sigmas**2 > 2 * EQUAL_SLIP_SIGMAS**2
-            if by_code or by_both:
-                spoilt |= work[i, WEIGHT] > 0
-                work[i, JUMPED] = 1.0
-            if square == square:
-                memory[CODE_VARIANCE] = _learn(memory[CODE_VARIANCE], square) + 1e-6
-            if freedom > 0.05 and work[i, RESIDUAL] == work[i, RESIDUAL] and fit[REDUNDANCY] > 0:
-                variance = _learn(memory[RANGE_VARIANCE], work[i, RESIDUAL] ** 2 / freedom) + 1e-9
-                # A surprise in the spread is ionosphere if the range shows it too, and otherwise multipath.
-                share = memory[SURPRISE_SHARE] - SHARE_GAIN * work[i, RESIDUAL] * work[i, SURPRISE] * (
-                    1 - work[i, JUMPED]
-                )
-                memory[SURPRISE_SHARE] = 0.0 if share < 0 else 1.0 if share > 1 else share
-                most = (MAX_RANGE_NOISE_M + MAX_RANGE_NOISE_M_S * step_s) ** 2
-                memory[RANGE_VARIANCE] = variance if variance < most else most
-        for i in range(count):
-            jumped[first + i] = everything or work[i, JUMPED] > 0
+        for r in range(first, first + count):
+            out = work[r - first]
+            alarm = _test_again(out, common_m, fit[REDUNDANCY], step_s, memories[int(ranges[r, SLOT])])
+            jumped[r] = everything or alarm or out[JUMPED] > 0
+            spoilt |= alarm and out[WEIGHT] > 0
         if spoilt:
             fit[REDUNDANCY] = -1.0

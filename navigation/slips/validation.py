@@ -144,7 +144,7 @@ def _fit(floats: Array, covariance: Array, known: Array) -> _Fit:
     combinations[len(fixed) :, free] = problem.transform[:size]
     weight = combinations.T @ np.linalg.solve(combinations @ covariance @ combinations.T, combinations)
     pull = weight @ (floats - cycles)
-    variance_factor = pull @ (floats - cycles) / len(combinations)
+    variance_factor = float(pull @ (floats - cycles)) / len(combinations)
 
     odds = np.exp(-0.5 * (found.norms - found.norms[0]) / max(variance_factor, 1))
     differs = (found.integers - found.integers[0]) @ problem.inverse[:, :size].T != 0
