@@ -5,17 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.gnss.positioning import states
-from slipmend.navigation.gnss.positioning.equations import Equations, Scales, drifts_needed
+from slipmend.navigation.gnss.positioning.drifts import drifts_needed
+from slipmend.navigation.gnss.positioning.equations import Equations
 from slipmend.navigation.gnss.positioning.fixing import Links, links_of
 from slipmend.navigation.gnss.positioning.information import Elimination, eliminate, state_of
 from slipmend.navigation.gnss.positioning.keys import SPACINGS_NS
+from slipmend.navigation.gnss.positioning.noise import Scales
 from slipmend.navigation.gnss.positioning.scaling import Scaling
 from slipmend.navigation.gnss.positioning.states import Drift, Layout, Prior
 from slipmend.navigation.gnss.positioning.tracks import ARC_MEMORY_NS, Tracks
 from slipmend.navigation.gnss.positioning.weeding import OUTLIER_SIGMAS, Weeder
 from slipmend.schemas.table import Array
 
-MOST_ROUNDS = 15  # of solving and weeding in one batch
+MOST_ROUNDS = 30  # of solving and weeding in one batch
 KEPT_STATES = 200  # Larger normal equations are built again when needed, to save memory.
 KEY_SLACK_NS = 2 * int(SPACINGS_NS[-1])  # The filter sees arcs only at key epochs.
 

@@ -80,7 +80,7 @@ def links_of(keys: Tracks, layout: Layout) -> Links:
 
 def fix(estimate: Estimate, links: Links, caution: float = 1.0) -> Fixed:
     """`caution` multiplies the first band's variance."""
-    ready: Array = ~links.wide_lane.any(axis=1)
+    ready = np.count_nonzero(links.wide_lane, axis=1) == 0
     both = np.flatnonzero(~ready)
     wide, ready[both], _ = _fix_lane(estimate, links.wide_lane[both], links.group[both], WIDE_LANE_FLOOR_CYCLES, 1.0)
     estimate = wide.condition(estimate)

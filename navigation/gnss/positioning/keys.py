@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from slipmend.navigation.gnss.positioning.arcs import Numbered
-from slipmend.navigation.gnss.positioning.equations import changes_slowly
+from slipmend.navigation.gnss.positioning.drifts import changes_slowly
 from slipmend.navigation.gnss.positioning.tracks import NO_ARC, RELAXED, Tracks
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS

@@ -5,12 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.equations import NEAR_M, Scales
+from slipmend.navigation.gnss.positioning.drifts import NEAR_M
 from slipmend.navigation.gnss.positioning.feed import Feed
 from slipmend.navigation.gnss.positioning.filter import Filter
 from slipmend.navigation.gnss.positioning.fixing import Fixed, fix
 from slipmend.navigation.gnss.positioning.information import estimate_of
 from slipmend.navigation.gnss.positioning.keys import batches
+from slipmend.navigation.gnss.positioning.noise import Scales
 from slipmend.navigation.gnss.positioning.smoother import smooth
 from slipmend.navigation.gnss.positioning.solution import LEAST_SATELLITES, locate
 from slipmend.navigation.gnss.positioning.states import Layout
@@ -66,8 +67,8 @@ class Positioner:
 
     def _check_antennas(self, tracks: Tracks, sky: Sky, warn: Warn) -> None:
         if self._sites and not sky.products.antennas:
-            apart_m = np.linalg.norm(tracks.epochs.marker_e_m[:, None] - self._feed.references_e_m, axis=2)
-            if apart_m.min(axis=1).max() > NEAR_M:
+            nearest_m = tracks.distances_m(self._feed.references_e_m)[:, 1:].min(axis=1)
+            if nearest_m.max() > NEAR_M:
                 message = "The job has no antenna calibrations. So far from the references, heights may be 10 cm off."
                 warn(Notice("no_antennas", message, "Give an IGS ANTEX file as `antennas`."))
 

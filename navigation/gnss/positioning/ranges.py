@@ -21,7 +21,7 @@ RECORD_SPAN_NS = 600_000_000_000
 # Slow terms are not evaluated at every epoch: tides are straight, and a satellite's attitude is constant, this long.
 # The place is rounded too. Each costs about 0.2 mm, but for wind-up in a fast turn, which is in doubt anyway.
 TIDE_SPAN_NS, ATTITUDE_SPAN_NS, GRID_M = 300_000_000_000, 60_000_000_000, 2000.0
-PRESSURE_HEIGHT_M = 8000.0  # The zenith delay falls by 1/e in this height.
+PRESSURE_HEIGHT_M, VAPOUR_HEIGHT_M = 8400.0, 2400.0  # Near the ground, each delay falls by 1/e in this height.
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ def model_ranges(
 
     hydrostatic_m, wet_m = troposphere.zenith_delays_m(epoch_ns, antenna_e_m)
     hydrostatic, wet = troposphere.mapping(time_ns, receiver_e_m, seen.elevation_rad)
-    delay_m = hydrostatic_m[epoch] * hydrostatic + wet_m[epoch] * wet
+    dry_m, moist_m = hydrostatic_m[epoch] * hydrostatic, wet_m[epoch] * wet
     clocks_m = SPEED_OF_LIGHT_M_S * (fixes.clock_s[epoch] - np.nan_to_num(seen.satellite_clock_s))
-    common_m = seen.range_m + clocks_m + delay_m + _record_change_m(sky, time_ns, satellite, seen)
+    common_m = seen.range_m + clocks_m + dry_m + moist_m + _record_change_m(sky, time_ns, satellite, seen)
 
     pattern_m, turn_cycles, yaw_uncertain = _satellite_terms(sky, epoch_ns, markers_e_m, epoch, satellite, signal)
     range_m, calibrated = common_m[:, None] + pattern_m, np.zeros(len(epoch), bool)
@@ -81,7 +81,8 @@ def model_ranges(
                 range_m[rows, band] += own_m
 
     # The code position's height is metres off, and so is the height at which the troposphere was modelled.
-    partial_e = -seen.unit_e - (delay_m / PRESSURE_HEIGHT_M)[:, None] * axes[:, 2].take(epoch, axis=0)
+    by_height = dry_m / PRESSURE_HEIGHT_M + moist_m / VAPOUR_HEIGHT_M
+    partial_e = -seen.unit_e - by_height[:, None] * axes[:, 2].take(epoch, axis=0)
     return Ranges(seen, range_m, turn_cycles, yaw_uncertain, wet, partial_e, calibrated)
 
 

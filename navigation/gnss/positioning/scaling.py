@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.equations import Located, Scales
+from slipmend.navigation.gnss.positioning.equations import Located
+from slipmend.navigation.gnss.positioning.noise import Scales
 from slipmend.navigation.gnss.positioning.states import IONOSPHERE_SLOPE, IONOSPHERE_SLOPE_M_M, Layout, drift_number
 from slipmend.navigation.gnss.positioning.tracks import Tracks
 from slipmend.schemas.signals import SYSTEMS, system_of

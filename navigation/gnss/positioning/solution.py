@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from slipmend.navigation.gnss.positioning.equations import Equations, Scales, covariance_m2
+from slipmend.navigation.gnss.positioning.equations import Equations, covariance_m2
 from slipmend.navigation.gnss.positioning.fixing import Fixed
+from slipmend.navigation.gnss.positioning.noise import Scales
 from slipmend.navigation.gnss.positioning.states import Layout
 from slipmend.navigation.gnss.positioning.tracks import PHASES, Tracks
 from slipmend.navigation.gnss.positioning.weeding import OUTLIER_SIGMAS

@@ -87,6 +87,11 @@ class Tracks(Tables):
     def epoch_of_rows(self) -> Array:
         return np.searchsorted(self.epochs.time_ns, self.rows.time_ns)
 
+    def distances_m(self, references_e_m: Array) -> Array:
+        """(epochs, sites), from the vehicle."""
+        distance_m = np.linalg.norm(self.epochs.marker_e_m[:, None] - references_e_m, axis=2)
+        return np.column_stack([np.zeros(len(distance_m)), distance_m])
+
     def span(self, first: int, end: int) -> Self:
         """The epochs from index `first` up to `end`, as views."""
         times_ns = self.epochs.time_ns

@@ -63,17 +63,23 @@ def dense_equations(design, states):
     )
 
 
+def differenced(design, states):
+    """Partials by the states, residuals, the position's cofactor and gain, and the weights without the position."""
+    slow, clocks, position, covariance, residual_m = dense_equations(design, states)
+    differences = np.linalg.svd(clocks)[0][:, clocks.shape[1] :].T  # all combinations that are free of clocks
+    weight = differences.T @ np.linalg.solve(differences @ covariance @ differences.T, differences)
+    cofactor = np.linalg.inv(position.T @ weight @ position)
+    gain = cofactor @ position.T @ weight
+    return slow, residual_m, cofactor, gain, weight - weight @ position @ gain
+
+
 def test_the_kernels_equal_dense_least_squares_on_differences():
     case = simulated(2, ("NEAR", 0, 20e3), ("FAR", 90, 800e3))
     feed = Feed(SETTINGS, "van", case.sites)
     tracks = next(feed.step(case.repaired, case.references, case.sky, END_NS, ignore)).span(0, 1)
     update = Filter(feed.references_e_m, 0.5).update(tracks)
     size = len(update.prior.layout)
-    slow, clocks, position, covariance, residual_m = dense_equations(update.equations.design, size)
-    differences = np.linalg.svd(clocks)[0][:, clocks.shape[1] :].T  # all combinations that are free of clocks
-    weight = differences.T @ np.linalg.solve(differences @ covariance @ differences.T, differences)
-    cofactor = np.linalg.inv(position.T @ weight @ position)
-    gain = cofactor @ position.T @ weight
+    slow, residual_m, cofactor, gain, reduced = differenced(update.equations.design, size)
 
     state = np.random.default_rng(2).normal(0, 1e-7, size)
     located = update.equations.solve(state, np.inf, with_gain=True)
@@ -82,10 +88,11 @@ def test_the_kernels_equal_dense_least_squares_on_differences():
     found_m2 = equations.covariance_m2(located, Estimate(state, 1e-12 * np.eye(size)))[0]
     np.testing.assert_allclose(found_m2, expected_m2, rtol=1e-3)
 
-    reduced = weight - weight @ position @ gain
     tests = reduced @ (residual_m - slow @ state) / np.sqrt(np.diag(reduced))
     found = located.tests[np.isfinite(located.left_m)]
     np.testing.assert_allclose(found[found != 0], tests[found != 0], rtol=1e-3, atol=1e-2)
+
+    slow, residual_m, _, _, reduced = differenced(update.equations.key_design(), size)
     scale = np.append(np.abs(slow).max(axis=0).clip(1), 1)
     expected = slow.T @ reduced @ np.column_stack([slow, residual_m]) / np.outer(scale[:-1], scale)
     np.testing.assert_allclose(update.equations.normal() / np.outer(scale[:-1], scale), expected, rtol=1e-4, atol=0.1)

@@ -251,12 +251,12 @@ def test_a_noisy_receiver_at_ten_hertz_gets_honest_sigmas():
     assert 0.5 < case.error_over_sigma(trajectory) < 2
 
 
-@pytest.mark.parametrize("slope_m_m", [5e-6, 1.5e-5])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_an_ionospheric_storm_brings_no_wrong_fix(van, slope_m_m, seed):
-    case = van.against("MID").during(0, 1801)
+@pytest.mark.parametrize(("name", "distance_m"), [("MID", 40e3), ("EAST", 950e3)])
+@pytest.mark.parametrize(("slope_m_m", "seed"), [(2e-6, 2), (5e-6, 0), (1.5e-5, 1)])
+def test_an_ionospheric_storm_brings_no_wrong_fix(van, name, distance_m, slope_m_m, seed):
+    case = van.against(name).during(0, 1801)
     phases, rng = case.repaired.phases, np.random.default_rng(seed)
-    level, swing = rng.normal(0, slope_m_m * 40e3, (2, 700))[:, phases.satellite]
+    level, swing = rng.normal(0, slope_m_m * distance_m, (2, 700))[:, phases.satellite]
     waves = np.sin((phases.time_ns - case.at(0)) / (400 * SECOND_NS) + phases.satellite)
     delay_m = (level + 0.5 * swing * waves) * (1575.42e6 / phases.frequency_hz) ** 2
     cycles = phases.phase_cycles - delay_m * phases.frequency_hz / SPEED_OF_LIGHT_M_S
