@@ -32,8 +32,10 @@ $(BIN)/python:
 
 .venv/product: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
+	$(BIN)/python -m compileall -q $(SOURCE)
 	touch $@
 
 .venv/development: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[s3,gcs,dataflow,test,lint]'
+	$(BIN)/python -m compileall -q $(SOURCE)
 	touch $@ .venv/product

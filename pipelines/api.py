@@ -51,9 +51,9 @@ def evaluate(
     job: Location, out: Location, *, gaps: Sequence[float] | None = None, beam_args: Sequence[str] = (), **settings: Any
 ) -> int:
     """`slipmend evaluate`. Returns its exit status."""
-    from slipmend.pipelines.evaluate import command
+    from slipmend.pipelines.evaluate.command import evaluate as evaluate_job
 
-    return command.evaluate(load_job(os.fspath(job), settings), os.fspath(out), gaps, beam_options(list(beam_args)))
+    return evaluate_job(load_job(os.fspath(job), settings), os.fspath(out), gaps, beam_options(list(beam_args)))
 
 
 def inspect(file: Location) -> dict[str, Any]:

@@ -48,6 +48,7 @@ def follow_job(job: Job, out: str, options: Any, stop: threading.Event | None = 
     watcher = Watcher(JobListing(job, context.products, references), context)
     options.view_as(StandardOptions).streaming = True
     if not runner.is_dry_run(options):
+        runner.check(options)
         patterns = [files for entry in job.vehicles(may_be_none=True) for files in entry.files.values()]
         summary.folder.begin(url for files in patterns for url in files.present())
     if not runner.is_in_process(options):

@@ -22,12 +22,12 @@ class Network:
         self._job, self._sky = job, sky
         self._entries = {entry.id: entry for entry in job.references}
         self._near_ns = drives[0].start_ns if drives else None
-        self._recordings = {
+        self.recordings = {
             entry.id: Recording(entry.observations.required(), self._near_ns) for entry in job.references
         }
         self._places: dict[str, Any] = {}
         self.notices: list[Notice] = []
-        for name, recording in self._recordings.items():
+        for name, recording in self.recordings.items():
             span = recording.span  # This reads every file to its end, so a damaged one is found now.
             if drives and not any(_overlaps(drive, span) for drive in drives):
                 raise self._no_overlap(name, drives[0])
@@ -36,8 +36,8 @@ class Network:
 
     def choose(self, drive: Recording, named: tuple[str, ...] | None) -> tuple[str, ...]:
         """The references that the job names for this vehicle, or else the nearest of those that ran at the time."""
-        wanted = list(self._recordings) if named is None else named
-        usable = {name: self._places[name] for name in wanted if drive.overlaps(self._recordings[name].span)}
+        wanted = list(self.recordings) if named is None else named
+        usable = {name: self._places[name] for name in wanted if drive.overlaps(self.recordings[name].span)}
         if wanted and not usable:
             raise self._no_overlap(wanted[0], drive)
         place_e_m = drive.locate(self._sky, self._job.settings) if len(usable) > 1 else None
@@ -51,7 +51,7 @@ class Network:
         sources = [
             Source(station, "observations", url, self._near_ns)
             for station in references
-            for url in (self._recordings[station.id].urls if station.id in used else [""])
+            for url in (self.recordings[station.id].urls if station.id in used else [""])
         ]
         return references, sources
 
@@ -61,7 +61,7 @@ class Network:
         known = {
             other: entry.marker_e_m
             for other, entry in self._entries.items()
-            if entry.marker_e_m and self._recordings[name].overlaps(self._recordings[other].span)
+            if entry.marker_e_m and self.recordings[name].overlaps(self.recordings[other].span)
         }
         if not known:
             message = f"Reference {name} has no coordinates, and no other reference has any, so it is surveyed alone."
@@ -71,7 +71,7 @@ class Network:
         return Reference(name, None, nearest(self._places[name], known, self._job.settings.max_references))
 
     def _compare_with_header(self, name: str) -> None:
-        url, marker_e_m = self._recordings[name].urls[0], self._entries[name].marker_e_m
+        url, marker_e_m = self.recordings[name].urls[0], self._entries[name].marker_e_m
         header_e_m = peek_observations(url, near_ns=self._near_ns).approximate_e_m
         if marker_e_m and header_e_m and any(header_e_m):
             apart_m = float(np.linalg.norm(np.subtract(marker_e_m, header_e_m)))
@@ -80,7 +80,7 @@ class Network:
                 self.notices.append(Notice("reference_position", message, "Check that both are this station's."))
 
     def _no_overlap(self, name: str, drive: Recording) -> InputError:
-        station = self._recordings[name]
+        station = self.recordings[name]
         return InputError(
             f"{station.urls[0]}: reference {name} runs from {in_words(station.span)}, but {drive.urls[0]} runs from "
             f"{in_words(drive.span)}. Give the reference's `observations` the files of the drive's time."

@@ -1,5 +1,6 @@
 """From a job to the files that the pipeline reads. Every fault of a shared input is found here, before any writing."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -12,8 +13,12 @@ from slipmend.pipelines.network import Network
 from slipmend.pipelines.recording import Recording, in_words
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Reference, Source, SourceKind, Vehicle
+from slipmend.schemas.settings import USUAL_SPAN_S, Settings
 from slipmend.transforms.context import Context
 from slipmend.transforms.products import ProductFiles
+
+_EPOCHS_A_SPAN = 1440
+_LONGEST_SPAN_S = 43_200.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ def make_plan(job: Job) -> Plan:
     _check_each(_observing(vehicles), lambda vehicle: _choose_references(vehicle, network))
     references, station_sources = network.in_use({name for vehicle in vehicles for name in vehicle.references})
     sources = (*station_sources, *(source for vehicle in vehicles for source in _sources(vehicle)))
-    context = Context(job.settings, products, fleet_size=len(vehicles))
+    context = Context(_with_spans(job.settings, vehicles, network), products, fleet_size=len(vehicles))
     return Plan(job.url, context, references, sources, (*notices, *network.notices))
 
 
@@ -116,6 +121,16 @@ def _check_orbits(vehicles: Sequence[Candidate], sky: Sky, products: ProductFile
 
 def _choose_references(vehicle: Candidate, network: Network) -> None:
     vehicle.references = network.choose(_recording(vehicle), vehicle.entry.references)
+
+
+def _with_spans(settings: Settings, vehicles: Sequence[Candidate], network: Network) -> Settings:
+    """Each step has a fixed cost, so slow receivers get long blocks. An IMU is never slow."""
+    span_s = USUAL_SPAN_S if any(set(vehicle.urls) - {"observations"} for vehicle in vehicles) else _LONGEST_SPAN_S
+    for recording in (*network.recordings.values(), *map(_recording, _observing(vehicles))):
+        if span_s > USUAL_SPAN_S:
+            with contextlib.suppress(InputError):  # Read will say what is wrong.
+                span_s = min(span_s, max(_EPOCHS_A_SPAN * round(recording.interval_s), USUAL_SPAN_S))
+    return replace(settings, block_s=settings.block_s or span_s, window_s=settings.window_s or span_s)
 
 
 def _sources(candidate: Candidate) -> list[Source]:

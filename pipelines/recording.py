@@ -15,7 +15,7 @@ from slipmend.schemas.observations import Observations
 from slipmend.schemas.phases import REFERENCE_REACH_NS
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import END_NS, iso
+from slipmend.schemas.time import END_NS, SECOND_NS, iso
 
 Span = tuple[int, int]
 
@@ -50,6 +50,13 @@ class Recording:
         if not ends:
             raise self._empty()
         return min(ends), max(ends)
+
+    @cached_property
+    def interval_s(self) -> float:
+        """The usual step at the start of the first file; 0 if it shows none."""
+        chunk = next(self._chunks(self.urls[0], systems=""), Observations.empty())
+        steps_ns = np.diff(chunk.epochs.time_ns)
+        return float(np.median(steps_ns)) / SECOND_NS if len(steps_ns) else 0.0
 
     def overlaps(self, other: Span) -> bool:
         if other[0] - REFERENCE_REACH_NS <= self.start_ns <= other[1]:

@@ -31,6 +31,7 @@ def run_job(job: Job, out: str, options: Any, workers: int | None = None) -> dic
     summary = Summary(plan.job, plan.context, OutputFolder(storage.absolute(out)), plan.notices)
     is_local = runner.is_in_process(options)
     if not runner.is_dry_run(options):
+        runner.check(options)
         summary.folder.begin([*(source.url for source in plan.sources if source.url), *plan.context.products.orbits])
     fleet = groups.split(plan, workers) if is_local else []
     if len(fleet) > 1:

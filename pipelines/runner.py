@@ -3,10 +3,13 @@
 import argparse
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, StandardOptions, WorkerOptions
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
+from apache_beam.runners.worker import statesampler
 
 from slipmend.pipelines.config import suggestion
 from slipmend.pipelines.wheel import build_wheel
@@ -54,9 +57,13 @@ def beam_options(words: list[str], own_options: tuple[str, ...] = ()) -> Pipelin
             word = unknown[0].split("=")[0]
             hint = suggestion(word, [*own_options, *checker._option_string_actions])
             raise InputError(f"unknown option `{word}`. {hint if hint.endswith('?') else 'See --help.'}")
-    if not is_in_process(PipelineOptions(words)):
-        _pipeline(PipelineOptions(words))  # An unknown runner or a missing option is found before anything is written.
     return PipelineOptions(words)
+
+
+def check(options: PipelineOptions) -> None:
+    """Finds an unknown runner or a missing option before anything is written. Dataflow's check may call Google."""
+    if not is_in_process(options):
+        _pipeline(options)
 
 
 def is_in_process(options: PipelineOptions) -> bool:
@@ -70,7 +77,7 @@ def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) 
         pipeline = _pipeline(options)
         build(pipeline)
         try:
-            result = pipeline.runner.run_pipeline(pipeline, options) if is_in_process(options) else pipeline.run()
+            result = _run_here(pipeline, options) if is_in_process(options) else pipeline.run()
             if not only_submits(options):
                 result.wait_until_finish()
         except Exception as error:
@@ -90,6 +97,19 @@ def is_dry_run(options: PipelineOptions) -> bool:
 def only_submits(options: PipelineOptions) -> bool:
     """Whether the launcher merely describes the job: a dry run, or a template's launch."""
     return is_dry_run(options) or (_is_dataflow(options) and bool(options.get_all_options().get("template_location")))
+
+
+def _run_here(pipeline: beam.Pipeline, options: PipelineOptions) -> Any:
+    """Two of the runner's constants, which have no options, would cost a short job a quarter of its time."""
+    cache_mb, sampler = worker_handlers.STATE_CACHE_SIZE_MB, statesampler.StateSampler
+    # The state is in memory anyway, and the cache walks every module to weigh each entry.
+    worker_handlers.STATE_CACHE_SIZE_MB = 0
+    # Each bundle's end waits for the sampling thread to wake.
+    statesampler.StateSampler = partial(sampler, sampling_period_ms=5)  # type: ignore
+    try:
+        return pipeline.runner.run_pipeline(pipeline, options)
+    finally:
+        worker_handlers.STATE_CACHE_SIZE_MB, statesampler.StateSampler = cache_mb, sampler  # type: ignore[misc]
 
 
 def _raise_if_the_users(error: BaseException | None) -> None:
@@ -125,8 +145,6 @@ def _in_process_runner(options: PipelineOptions) -> Any:
         from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 
         return BundleBasedDirectRunner()
-    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
-
     return FnApiRunner()
 
 

@@ -18,6 +18,7 @@ def load_beam(*, bare: bool) -> None:
     gc.disable()  # Imports make many objects and no garbage.
     try:
         importlib.import_module("apache_beam")
+        importlib.import_module("numba")
     finally:
         gc.freeze()
         gc.enable()

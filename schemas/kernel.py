@@ -6,19 +6,33 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 
 
+class _QuickCache(FunctionCache):
+    """numba's own cache first loads the whole compiler, and scipy: half a second that cached code never needs."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
+
+
 def kernel(function: Function) -> Function:
     """Compiles on first call and caches. Call only kernels of the same file: the cache misses edits elsewhere."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled._cache = _QuickCache(function)
     except RuntimeError:  # Neither the install nor the home folder can be written.
         numba.config.CACHE_DIR = _private_cache_folder()  # type: ignore[attr-defined]
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled._cache = _QuickCache(function)
+    return cast(Function, compiled)
 
 
 def subkernel(function: Function) -> Function:

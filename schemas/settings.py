@@ -6,6 +6,7 @@ from typing import Literal
 from slipmend.schemas.signals import PROCESSED_SYSTEMS
 
 OUTPUTS = ("slips", "station_slips", "inertial", "trajectory", "stations", "rinex", "report")
+USUAL_SPAN_S = 600.0
 
 
 @dataclass(frozen=True)
@@ -19,17 +20,17 @@ class Settings:
     elevation_mask_deg: float = 7.0
     rounding_relax_m: float = 0.5
     max_references: int = 3
-    # These two change how the work is cut, never the result.
-    block_s: float = 600.0
-    window_s: float = 600.0
+    # These two change how the work is cut, never the result. None: the planner's choice.
+    block_s: float | None = None
+    window_s: float | None = None
     # With live data only.
     patience_s: float = 30.0  # how long a silent source holds up the others
     idle_s: float = 600.0  # how long a silent vehicle's state is kept
 
     @property
     def block_ns(self) -> int:
-        return round(self.block_s * 1e9)
+        return round((self.block_s or USUAL_SPAN_S) * 1e9)
 
     @property
     def window_ns(self) -> int:
-        return round(self.window_s * 1e9)
+        return round((self.window_s or USUAL_SPAN_S) * 1e9)
