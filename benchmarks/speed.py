@@ -1,0 +1,199 @@
+"""slipmend beside RTKLIB, and how its time and memory grow. Each figure is a ratio of two runs made here and now.
+
+    python benchmarks/speed.py [day] [hours] [vehicle] [fleet] [length] [cores] [compile]
+
+It needs RTKLIB's rnx2rtkp, the real data in ../shared, and an otherwise idle machine with two cores or more.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow.dataset
+
+from slipmend.formats.pos import read_positions
+from slipmend.formats.source import read_all
+from slipmend.pipelines.demo_files import write_scenario
+from slipmend.schemas.time import from_datetime
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+REPEATS = 3
+BRUX_E_M = 4027881.4379, 306998.6799, 4919498.9900
+M0SE_E_M = 4642432.3075, 1028629.6295, 4236854.3724
+BASE_3034_E_M = -3959400.631, 3385704.533, 3667523.111
+# Forward and backward, on the systems and the number of frequencies that slipmend takes from the same files.
+SHORT_BASELINE = (
+    "pos1-posmode=kinematic\npos1-frequency=l1+l2+l5\npos1-soltype=combined\npos1-navsys=25\npos1-elmask=10\n"
+    "pos2-armode=fix-and-hold\nout-solformat=xyz\n"
+)
+
+# A process's peak memory starts from its parent's, so a small one stands between.
+_MEASURE = """
+import json, resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024]))
+"""
+
+
+@dataclass(frozen=True, order=True)
+class Cost:
+    wall_s: float
+    cpu_s: float
+    peak_mb: float  # of the largest process
+
+
+def measure(folder: Path, *words: object, repeats: int = REPEATS) -> Cost:
+    """The quickest of several runs."""
+    costs = []
+    for _ in range(repeats):
+        started_s = time.perf_counter()
+        command = [sys.executable, "-S", "-c", _MEASURE, *map(str, words)]
+        printed = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
+        costs.append(Cost(time.perf_counter() - started_s, *json.loads(printed)))
+    return min(costs)
+
+
+def slipmend(job: str, *flags: object) -> list[object]:
+    return [
+        sys.executable,
+        "-m",
+        "slipmend.pipelines.cli",
+        "run",
+        job,
+        "--out",
+        "out",
+        "--outputs",
+        "slips,trajectory",
+        *flags,
+    ]
+
+
+def rtklib(base_e_m: object, *files: str) -> list[object]:
+    return ["rnx2rtkp", "-k", "rtklib.conf", "-r", *np.asarray(base_e_m).tolist(), "-o", "rtklib.pos", *files]
+
+
+def unpack(name: str, folder: Path) -> None:
+    for path in (DATA / name).iterdir():
+        if path.suffix == ".toml":
+            (folder / path.name).write_text(path.read_text().replace('.Z"', '"').replace('.gz"', '"'))
+        else:
+            plain = path.stem if path.suffix in (".Z", ".gz") else path.name
+            (folder / plain).write_bytes(read_all(str(path)) if plain != path.name else path.read_bytes())
+
+
+def errors_cm(folder: Path, truth_at: object) -> tuple[float, float]:
+    """3-D RMS of slipmend's trajectory and of RTKLIB's. `truth_at` gives the true positions at times."""
+    ours, theirs = (
+        pyarrow.dataset.dataset(folder / "out/trajectory", format="arrow").to_table(),
+        read_positions(str(folder / "rtklib.pos")),
+    )
+    tracks = (
+        (from_datetime(ours["time"].to_numpy()), np.column_stack([ours[axis] for axis in ("x_m", "y_m", "z_m")])),
+        (theirs.time_ns, theirs.position_e_m),
+    )
+    first, second = (100 * np.sqrt(((e_m - truth_at(time_ns)) ** 2).sum(1).mean()) for time_ns, e_m in tracks)
+    return first, second
+
+
+def side_by_side(title: str, ours: Cost, theirs: Cost, errors: tuple[float, float], target: float) -> None:
+    print(f"{title}: {ours.wall_s / theirs.wall_s:.2f} x RTKLIB's time (target {target:.2f})")
+    for name, cost, error_cm in zip(("slipmend", "RTKLIB"), (ours, theirs), errors, strict=True):
+        print(
+            f"  {name:9} {cost.wall_s:6.2f} s, CPU {cost.cpu_s:6.2f} s, {cost.peak_mb:4.0f} MB, {error_cm:.1f} cm RMS"
+        )
+
+
+def day(folder: Path) -> None:
+    unpack("europe", folder)
+    ours = measure(folder, *slipmend("one-reference.toml", "--systems", "G"))
+    theirs = measure(folder, *rtklib(M0SE_E_M, "brux0050.16o", "m0se0050.16o", "tlsg0050.16p", "igs18782.sp3"))
+    side_by_side("24 h at 30 s, 1,168 km, GPS", ours, theirs, errors_cm(folder, lambda _: BRUX_E_M), 1.25)
+
+
+def hours(folder: Path) -> None:
+    truth = write_scenario(folder, vehicles=1, duration_s=5 * 3600, grade=None, gaps=())
+    job = folder / "job.toml"
+    job.write_text("\n\n".join(part for part in job.read_text().split("\n\n") if "WEST" not in part))
+    options = (DATA / "europe/rtklib.conf").read_text() + "pos1-navsys=9\nout-timendec=6\n"
+    (folder / "rtklib.conf").write_text(options)
+    ours = measure(folder, *slipmend("job.toml"))
+    theirs = measure(
+        folder, *rtklib(truth.stations["EAST"], "van1.rnx", "EAST.rnx", "broadcast.rnx", "orbits.sp3"), repeats=1
+    )
+    errors = errors_cm(folder, lambda time_ns: truth.vehicles["van1"].motion.track(time_ns).position_e_m)
+    side_by_side("5 h at 1 Hz, 950 km, GPS and Galileo, simulated", ours, theirs, errors, 1 / 3)
+
+
+def fleet_job(folder: Path, vehicles: int) -> str:
+    if not (folder / "job.toml").exists():
+        unpack("drive-multi", folder)
+    shared, van = (folder / "job.toml").read_text().split("[[vehicle]]")
+    entries = (f"[[vehicle]]{van}\n".replace('"van"', f'"van{number}"') for number in range(vehicles))
+    (folder / f"{vehicles}.toml").write_text(shared + "".join(entries))
+    return f"{vehicles}.toml"
+
+
+def vehicle(folder: Path) -> None:
+    few, many = (measure(folder, *slipmend(fleet_job(folder, count), "--workers", 1), repeats=2) for count in (20, 60))
+    (folder / "rtklib.conf").write_text(SHORT_BASELINE)
+    theirs, each_s = (
+        measure(folder, *rtklib(BASE_3034_E_M, "rover.rnx", "base.rnx", "orbits.nav")),
+        (many.cpu_s - few.cpu_s) / 40,
+    )
+    print(f"One more drive-multi with its IMU: {each_s / theirs.cpu_s:.2f} x RTKLIB's CPU time without (target 0.50)")
+    print(f"  slipmend {each_s:.3f} s, RTKLIB {theirs.cpu_s:.3f} s")
+
+
+def fleet(folder: Path) -> None:
+    few, many = (measure(folder, *slipmend(fleet_job(folder, count)), repeats=1) for count in (10, 100))
+    print(f"10 to 100 vehicles: {many.cpu_s / few.cpu_s:.1f} x CPU time, {many.peak_mb / few.peak_mb:.2f} x memory")
+    print(f"  {few.cpu_s:.1f} to {many.cpu_s:.1f} s, {few.peak_mb:.0f} to {many.peak_mb:.0f} MB")
+
+
+def length(folder: Path) -> None:
+    costs = []
+    for drive_h in (1, 10):
+        write_scenario(folder, vehicles=1, duration_s=drive_h * 3600, gaps=())
+        costs.append(measure(folder, *slipmend("job.toml"), repeats=1))
+    short, long = costs
+    print(f"1 to 10 h, IMU and two references: {long.cpu_s / short.cpu_s:.1f} x the CPU time, ", end="")
+    print(f"{(long.peak_mb - short.peak_mb) / 9:.0f} MB more an hour (target 100)")
+    print(f"  {short.cpu_s:.1f} to {long.cpu_s:.1f} s, {short.peak_mb:.0f} to {long.peak_mb:.0f} MB")
+
+
+def cores(folder: Path) -> None:
+    job, usable = fleet_job(folder, 100), [str(core) for core in sorted(os.sched_getaffinity(0))]
+    one, two = (measure(folder, "taskset", "-c", ",".join(usable[:n]), *slipmend(job), repeats=1) for n in (1, 2))
+    print(f"100 vehicles on two cores: {one.wall_s / two.wall_s:.2f} x the speed on one (target 1.6)")
+    print(f"  {one.wall_s:.1f} to {two.wall_s:.1f} s")
+
+
+def compile_time(folder: Path) -> None:
+    demo = ["env", f"NUMBA_CACHE_DIR={folder / 'cache'}", sys.executable, "-m", "slipmend.pipelines.cli", "demo"]
+    cold, warm = measure(folder, *demo, repeats=1), measure(folder, *demo, repeats=1)
+    print(f"The demo: {cold.wall_s:.0f} s the first time, {warm.wall_s:.0f} s after; compiling adds the difference")
+
+
+BENCHMARKS = {
+    work.__name__.removesuffix("_time"): work for work in (day, hours, vehicle, fleet, length, cores, compile_time)
+}
+
+if __name__ == "__main__":
+    if not DATA.exists() or not shutil.which("rnx2rtkp"):
+        print("Skipped: this needs ../shared/data and RTKLIB's rnx2rtkp.")
+        sys.exit()
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"No benchmark {unknown.pop()}: choose from {', '.join(BENCHMARKS)}.")
+    with tempfile.TemporaryDirectory() as warm_up:
+        measure(Path(warm_up), *slipmend(str(DATA / "drive-multi/job.toml")), repeats=1)
+    for chosen in sys.argv[1:] or BENCHMARKS:
+        with tempfile.TemporaryDirectory() as temporary:
+            BENCHMARKS[chosen](Path(temporary))
