@@ -91,7 +91,7 @@ def _vehicle(keys: VehicleKeys, number: int, folder: str, job: JobKeys, settings
     if not keys.observations and not keys.positions:
         raise InputError(f"`vehicle[{number}]` has neither `observations` nor `positions`. Name its GNSS files.")
     imu = _given(job.imu) | _given(keys.imu)
-    if keys.imu and not imu.get("files"):
+    if keys.imu and "files" not in imu:
         raise InputError(f"`vehicle[{number}].imu` has no `files`. Name the IMU's tables.")
     setup = _imu_setup(imu)
     paths: dict[SourceKind, Paths] = {"observations": keys.observations, "positions": keys.positions}

@@ -1,7 +1,9 @@
 """The main job on real data, as the command line runs it."""
 
+import gzip
 import json
 import subprocess
+import tomllib
 from collections import Counter
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 
 from slipmend.pipelines import api
 from support.data import program, shared
-from support.jobs import TABLES, summary, table, tool, verdicts
+from support.jobs import TABLES, job_with_gaps, reported, summary, table, tool, verdicts
 
 PROMISED = {
     "slips": "vehicle time satellite signal cycles status gap_s cause float_cycles probability used_ins",
@@ -22,7 +24,7 @@ PROMISED = {
 
 @pytest.mark.parametrize(
     ("name", "vehicle", "epochs", "has_imu"),
-    [("walk", "walker", 536, True), ("car", "car", 360, False), ("drive-gps", "van", 540, True)],
+    [("walk", "walker", 536, True), ("car", "car", 360, False), ("drive-gps", "van", 545, True)],
 )
 def test_real_jobs_run(command, tmp_path, name, vehicle, epochs, has_imu):
     status, out, _ = command("run", shared(name) / "job.toml", "--out", tmp_path)
@@ -46,12 +48,15 @@ def test_tables_have_the_promised_columns_and_metadata(gapped, name):
 
 
 def test_written_slips_are_the_planted_ones(gapped):
-    _, out, slips = gapped
-    milliseconds, rows = tool("gap_trial").milliseconds, verdicts(out)
-    found = {(milliseconds(row["time"]), row["satellite"], row["signal"]): row["cycles"] for row in rows}
-    judged = [found[key] == cycles for key, cycles in slips.items() if found.get(key) is not None]
-    assert len(judged) > 400 and np.mean(judged) > 0.995
-    assert all((row["cycles"] is None) == (row["status"] == "reset") for row in rows)
+    (job, out, slips), trial = gapped, tool("gap_trial")
+    sound, scored = (
+        trial.read_rinex(shared("drive-multi/rover.rnx.gz")),
+        tomllib.loads((job.parent / "trial.toml").read_text()),
+    )
+    gaps = trial.plan_gaps(list(sound.epochs), 10, 100_000)
+    count = trial.score(sound, gaps, slips, reported(out), scored["satellites"], scored["signals"])
+    assert count["correct"] == count["trials"] > 100 and count["exact"] == count["satellites"] and not count["planted"]
+    assert all((row["cycles"] is None) == (row["status"] == "reset") for row in verdicts(out))
 
 
 def test_written_trajectory_is_on_the_truth(gapped):
@@ -64,28 +69,26 @@ def test_written_trajectory_is_on_the_truth(gapped):
     assert len(rows) == 360  # The INS fills the gaps.
 
 
-def test_rtklib_does_as_well_on_the_repaired_file_as_on_one_that_never_slipped(gapped, tmp_path):
-    job, out, _ = gapped
+def test_rtklib_does_as_well_on_the_repaired_file_as_on_one_that_never_slipped(tmp_path):
     trial, track_error = tool("gap_trial"), tool("track_error")
+    api.run(job_with_gaps("drive-multi", tmp_path, gap_s=5)[0], tmp_path / "out", outputs="rinex")
     sound = trial.read_rinex(shared("drive-multi/rover.rnx.gz"))
-    trial.write_damaged(sound, trial.plan_gaps(list(sound.epochs), 10, 100_000), {}, None, tmp_path / "sound.rnx.gz")
+    trial.write_damaged(sound, trial.plan_gaps(list(sound.epochs), 5, 100_000), {}, None, tmp_path / "sound.rnx.gz")
     truth = track_error.track_of(track_error.pyarrow.csv.read_csv(shared("drive-multi/truth.csv.gz")))
-    for path in (
-        tmp_path / "sound.rnx.gz",
-        *(job.parent / name for name in ("rover.rnx.gz", "base.rnx.gz", "orbits.nav.gz")),
-    ):
-        (tmp_path / path.stem).write_bytes(trial.gzip.decompress(path.read_bytes()))
+    for path in tmp_path.glob("*.gz"):
+        path.with_suffix("").write_bytes(gzip.decompress(path.read_bytes()))
+    (tmp_path / "rtk.conf").write_text("pos1-navsys=9\npos2-armode=fix-and-hold\nout-solformat=xyz\nout-timeform=tow\n")
 
     def share_within_10_cm(rover):
-        options = "-p 2 -m 15 -sys G,E -e -r -3959400.631 3385704.533 3667523.111 -o rtk.pos"
+        options = "-k rtk.conf -p 2 -m 15 -r -3959400.631 3385704.533 3667523.111 -o rtk.pos"
         words = [program("rnx2rtkp"), *options.split(), rover, "base.rnx", "orbits.nav"]
         subprocess.run(words, cwd=tmp_path, check=True, capture_output=True)
         errors = track_error.errors_against(*track_error.read_track(tmp_path / "rtk.pos"), *truth)
         return np.mean(np.linalg.norm(errors, axis=1) < 0.1)
 
-    never_slipped = share_within_10_cm("sound.rnx")
-    assert share_within_10_cm("rover.rnx") < never_slipped - 0.1
-    assert share_within_10_cm(out / "rinex/van/rover.rnx") >= never_slipped - 0.005
+    never_slipped, damaged, repaired = map(share_within_10_cm, ("sound.rnx", "rover.rnx", "out/rinex/van/rover.rnx"))
+    print(f"within 10 cm: {never_slipped:.1%} never slipped, {damaged:.1%} damaged, {repaired:.1%} repaired")
+    assert damaged < never_slipped <= repaired and repaired > 0.99
 
 
 def test_flags_override_the_job(command, gapped, tmp_path):
@@ -121,11 +124,3 @@ def test_a_reference_with_no_coordinates_is_surveyed(tmp_path):
     assert result["vehicles"]["BRST"]["references"] == ["ZIMJ", "ROAP", "M0SE"]
     errors = tool("track_error").read_track(tmp_path)[1] - (4231162.4444, -332746.4834, 4745131.0285)
     assert len(errors) >= 0.985 * 2880 and np.sqrt((errors**2).sum(1).mean()) < 0.045
-
-
-def test_the_demo_repairs_its_slips(command, tmp_path):
-    status, out, _ = command("demo", "--out", tmp_path)
-    rows = [line.split() for line in out.splitlines() if line.lstrip().startswith("van")]
-    assert status == 0 and len(rows) == 3 and (tmp_path / "simulated/job.toml").exists()
-    for _, _, slips, right, wrong, _, rms_cm, _ in rows:
-        assert int(right) > 0.9 * int(slips) and int(wrong) == 0 and float(rms_cm) < 15

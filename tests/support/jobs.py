@@ -76,6 +76,12 @@ def verdicts(out):
     return table(out, "slips").select(["vehicle", "time", "satellite", "signal", "status", "cycles"]).to_pylist()
 
 
+def reported(out):
+    """The slips as the scoring script takes them."""
+    milliseconds = tool("gap_trial").milliseconds
+    return {(milliseconds(row["time"]), row["satellite"], row["signal"]): row["cycles"] for row in verdicts(out)}
+
+
 def assert_same_rows(out, expected, names=TABLES):
     """Numbers may differ by the order of their sums, far below anything measured."""
     for name in names:
