@@ -15,6 +15,7 @@ from slipmend.schemas.time import SECOND_NS
 MEMORY_S = 3600.0
 LEAST_TESTS = 30.0  # What is remembered, or nominal, counts as at least so many residuals.
 LEAST_SCALE, MOST_SCALE = 0.5, 400.0
+SETTLED_S = 600.0  # Younger arcs' ambiguities take up so much of the errors that small residuals prove nothing.
 MOST_SQUARED_TEST = 9.0  # An outlier counts no more than this.
 SLOPE_MARGIN, MOST_SLOPE_M_M = 1.3, 5e-5  # The prior shrinks the slopes that it is then estimated from.
 OUTGROWN = 1.5  # A batch is solved again if it raises a variance by more than this factor.
@@ -39,6 +40,8 @@ class Scaling:
         squares = np.minimum(located.tests**2, MOST_SQUARED_TEST)
         tests = remembered + totals(squares > 0)
         noise = (remembered * self.scales.noise + totals(squares) * used.noise) / tests
+        if keys.epochs.arc_age_s[-1] < SETTLED_S:
+            noise = np.maximum(noise, np.minimum(self.scales.noise, 1.0))
 
         slopes = state[layout.drift_columns(layout.drifting[layout.drifting >= drift_number(IONOSPHERE_SLOPE)])]
         shown_m_m = SLOPE_MARGIN * np.sqrt(slopes @ slopes / max(len(slopes), 1))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.schemas.phases import REFERENCE_REACH_NS, Fixes, Phases, Repaired
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Fixes, Repaired
 from slipmend.schemas.signals import SYSTEMS, band_of, system_of
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS
@@ -151,7 +151,7 @@ def pick(values: Array, rows: Array, fill: object) -> Array:
 def with_clocks(repaired: Repaired, also: Array | bool = True) -> Repaired:
     """Only the epochs whose true time is known, and that `also` marks."""
     fixes = repaired.fixes[np.isfinite(repaired.fixes.clock_s) & also]
-    phases: Phases = repaired.phases
+    phases = repaired.phases
     if len(fixes) < len(repaired.fixes):
         phases = phases[np.flatnonzero(_index_in(fixes.time_ns, phases.time_ns) != ABSENT)]
     return Repaired(fixes, phases)

@@ -29,6 +29,7 @@ TRAVEL_M2_PER_M = 1e-9  # A vehicle drives into other weather: 1 mm of wet delay
 LEAST_DRIFT = 1e-9  # of the state's variance. It keeps sites at one place, and nodes at one time, apart.
 
 CONSTANT_SIGMA_M = 100.0  # loose enough to carry no weight, and tight enough for double precision
+# How large each drifting error is, and how long it lasts.
 SLANT_IONOSPHERE_M, SLANT_IONOSPHERE_S = 1.5, 2 * HOUR_S  # at the zenith on L1, about the vertical state
 VERTICAL_IONOSPHERE_M, VERTICAL_IONOSPHERE_S = 4.0, 10 * HOUR_S
 IONOSPHERE_SLOPE_M_M, IONOSPHERE_SLOPE_S = 1e-6, HOUR_S / 2  # 1 mm a kilometre: a quiet day; the data may raise it
