@@ -15,7 +15,7 @@ from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 
-from slipmend.formats.imu import read_imu
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations, read_orbits
 from slipmend.navigation.gnss.sky import Sky

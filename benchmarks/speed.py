@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.dataset
 
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.formats.source import read_all
 from slipmend.pipelines.demo_files import write_scenario
 from slipmend.schemas.time import from_datetime

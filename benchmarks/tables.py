@@ -18,8 +18,9 @@ from pathlib import Path
 
 import numpy as np
 
-from slipmend.formats.antex import read_antennas
-from slipmend.formats.imu import imu_text, read_imu
+from slipmend.formats.antex.read import read_antennas
+from slipmend.formats.imu.read import read_imu
+from slipmend.formats.imu.write import imu_text
 from slipmend.formats.read import read_observations
 from slipmend.schemas.imu import Imu, ImuLayout
 from slipmend.schemas.time import WEEK_NS

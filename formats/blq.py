@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slipmend.formats import source, text
+from slipmend.formats import source
+from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.products import OceanLoading
 
@@ -23,7 +24,7 @@ _DOMES = re.compile(r"\d{5}[MS]\d{3}")
 
 
 def looks_like(head: bytes) -> bool:
-    rows = [line for _, line in text.numbered(_NOT_COMMENT, 1, text.narrow(head))]
+    rows = [line for _, line in decoding.numbered(_NOT_COMMENT, 1, decoding.narrow(head))]
     pattern = bytes(_ROW.fullmatch(line) is not None for line in rows)
     entry = b"\0" + b"\1" * _ROWS
     return entry + b"\0" in pattern + b"\0" and entry + b"\1" not in pattern
@@ -60,12 +61,12 @@ def read_ocean_loading(url: str, *, warn: Warn = ignore) -> dict[str, OceanLoadi
 
 def _lines(url: str, warn: Warn) -> Iterator[tuple[int, bytes]]:
     with source.open_stream(url, warn=warn) as stream:
-        for first, block in text.blocks(stream, url):
-            yield from text.numbered(_NOT_COMMENT, first, block)
+        for first, block in decoding.blocks(stream, url):
+            yield from decoding.numbered(_NOT_COMMENT, first, block)
 
 
 def _station(line: bytes) -> str:
-    return " ".join(word for word in text.readable(line).upper().split() if not _DOMES.fullmatch(word))
+    return " ".join(word for word in decoding.readable(line).upper().split() if not _DOMES.fullmatch(word))
 
 
 def _loading(rows: list[list[float]], where: str) -> OceanLoading:

@@ -58,7 +58,11 @@ def encoding_of(head: bytes) -> str:
 
 
 def _other_kind(source: Source) -> str:
-    from slipmend.formats import antex, blq, pos, rtcm3, sinex, ubx  # The commonest files need none of them.
+    """Its readers are imported late, since the commonest files need none of them."""
+    from slipmend.formats import blq, sinex, ubx
+    from slipmend.formats.antex import read as antex
+    from slipmend.formats.pos import read as pos
+    from slipmend.formats.rtcm3 import read as rtcm3
 
     tests = {
         "antex": antex.looks_like,

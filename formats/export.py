@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slipmend.formats import pos
-from slipmend.formats.text_writing import choice_text, decimals_needed, fixed_text, iso_text, lines
+from slipmend.formats.pos.layout import DEAD_RECKONING, SINGLE
+from slipmend.formats.pos.write import header_text, rows_text
+from slipmend.formats.text.writing import choice_text, decimals_needed, fixed_text, iso_text, lines
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.geodesy import sigmas_enu_m, to_geodetic
 from slipmend.schemas.positions import CODE, FLOAT, SOLUTIONS, Positions, Trajectory
@@ -20,7 +21,7 @@ _BLOCK_ROWS = 2**16
 _DEGREE_DECIMALS, _METRE_DECIMALS = 9, 4  # both 0.1 mm
 _FORMULA_STARTS = ("=", "+", "-", "@")
 # RTKLIB's Q for each of SOLUTIONS. It has none for a position from elsewhere, so that one claims no fix.
-_QUALITY = np.array([1, 2, 4, 2, pos.DEAD_RECKONING])
+_QUALITY = np.array([1, 2, 4, 2, DEAD_RECKONING])
 _PRECISE_POINT = 6
 # A map's line is broken where the track pauses for longer than both of these.
 _BREAK_NS, _BREAK_STEPS = 10 * SECOND_NS, 10
@@ -72,16 +73,16 @@ def _pos(trajectory: Trajectory, vehicle: str) -> Iterator[bytes]:
     decimals = _time_decimals(trajectory)
     # In ASCII with no brackets or colons: RTKLIB drops a line at any other byte, and takes its settings from comments.
     name = "".join(letter if letter.isascii() and letter not in "(:$" else "?" for letter in _printable(vehicle))
-    yield pos.header_text([f"vehicle   : {name[:200]}".replace("ref pos", "ref_pos")], has_velocity)
+    yield header_text([f"vehicle   : {name[:200]}".replace("ref pos", "ref_pos")], has_velocity)
     for rows in _blocks(trajectory):
         alone = rows.references == 0
         quality = np.select(
             [alone & (rows.solution == CODE), alone & (rows.solution == FLOAT)],
-            [pos.SINGLE, _PRECISE_POINT],
+            [SINGLE, _PRECISE_POINT],
             _QUALITY[rows.solution],
         )
         positions = Positions(rows.time_ns, rows.position_e_m, rows.covariance_e_m2, quality)
-        yield pos.rows_text(positions, rows.satellites, decimals, rows.velocity_enu_m_s if has_velocity else None)
+        yield rows_text(positions, rows.satellites, decimals, rows.velocity_enu_m_s if has_velocity else None)
 
 
 def _kml(trajectory: Trajectory, vehicle: str) -> Iterator[bytes]:

@@ -66,7 +66,7 @@ def _rinex_observations(source: Source, warn: Warn) -> Facts:
 
 
 def _raw_log(url: str, near_ns: int | None, warn: Warn) -> Facts:
-    from slipmend.formats.rtcm3 import UnknownWeekError
+    from slipmend.formats.rtcm3.read import UnknownWeekError
 
     tally = _Tally()
     try:
@@ -79,10 +79,12 @@ def _raw_log(url: str, near_ns: int | None, warn: Warn) -> Facts:
 
 
 def _table(url: str, kind: str, head: bytes, warn: Warn) -> Facts:
-    from slipmend.formats import antex, blq, pos, sinex
+    from slipmend.formats import blq, sinex
+    from slipmend.formats.antex import read as antex
+    from slipmend.formats.pos.read import read_positions
 
     if kind == "positions":
-        return _span(pos.read_positions(url, warn=warn).time_ns)
+        return _span(read_positions(url, warn=warn).time_ns)
     if kind == "blq":
         return {"stations": len(blq.read_ocean_loading(url, warn=warn))}
     if kind == "antex":

@@ -54,7 +54,7 @@ def peek_observations(url: str, *, near_ns: int | None = None) -> Receiver:
                     break
             first_ns = int(stretch.epochs.time_ns.min()) if len(stretch.epochs) else None
             return Receiver(stretch.header.marker, stretch.header.approximate_e_m, first_ns)
-    from slipmend.formats.rtcm3 import UnknownWeekError
+    from slipmend.formats.rtcm3.read import UnknownWeekError
 
     with contextlib.suppress(UnknownWeekError), contextlib.closing(read_observations(url, near_ns=near_ns)) as chunks:
         for chunk in chunks:
@@ -76,7 +76,7 @@ def _read_raw_log(url: str, kind: str, systems: str, near_ns: int | None, warn: 
 
         return read_ubx(url, systems=systems, warn=warn)
     if kind == "rtcm3":
-        from slipmend.formats.rtcm3 import read_rtcm3
+        from slipmend.formats.rtcm3.read import read_rtcm3
 
         return read_rtcm3(url, systems=systems, near_ns=near_ns, warn=warn)
     raise wrong_kind(url, kind, "observations (RINEX, UBX or RTCM 3)")

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
-from slipmend.formats import source, text
+from slipmend.formats import source
+from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.products import PublishedSite
 from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS, from_calendar
@@ -25,7 +26,7 @@ def looks_like(head: bytes) -> bool:
 
 
 def version_of(head: bytes) -> str | None:
-    found = _VERSION.match(text.narrow(head))
+    found = _VERSION.match(decoding.narrow(head))
     return found[1].decode() if found else None
 
 
@@ -41,7 +42,7 @@ def read_sites(url: str, *, warn: Warn = ignore) -> tuple[PublishedSite, ...]:
                 estimates[_key(line[14:26])][kind] = _estimate(line)
         except ValueError:
             raise InputError(
-                f"{url}, line {number}: {text.quote(line)} is no row of {block.decode()}. Fetch the file again."
+                f"{url}, line {number}: {decoding.quote(line)} is no row of {block.decode()}. Fetch the file again."
             ) from None
     by_station: dict[str, list[PublishedSite]] = defaultdict(list)
     for key, values in estimates.items():
@@ -54,11 +55,11 @@ def _lines(url: str, warn: Warn) -> Iterator[tuple[int, bytes, bytes]]:
     """The rows of the two blocks that matter. It stops after them, since a covariance of gigabytes may follow."""
     wanted, block, is_sinex = {_ESTIMATE, _EPOCHS}, b"", False
     with source.open_stream(url, warn=warn) as stream:
-        for first, data in text.blocks(stream, url):
+        for first, data in decoding.blocks(stream, url):
             is_sinex = is_sinex or looks_like(data[:1024])
             if not is_sinex:
                 break
-            for number, line in text.numbered(_WHOLE_LINE, first, data):
+            for number, line in decoding.numbered(_WHOLE_LINE, first, data):
                 if line.startswith(b"+"):
                     block = line[1:].strip()
                 elif line.startswith(b"-"):
@@ -74,7 +75,7 @@ def _lines(url: str, warn: Warn) -> Iterator[tuple[int, bytes, bytes]]:
 
 
 def _key(fields: bytes) -> Key:
-    return text.readable(fields[:4]).strip().upper(), fields[5:7].strip(), fields[8:].strip().lstrip(b"0")
+    return decoding.readable(fields[:4]).strip().upper(), fields[5:7].strip(), fields[8:].strip().lstrip(b"0")
 
 
 def _estimate(line: bytes) -> tuple[float, int]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slipmend.formats import rtcm3
 from slipmend.formats.raw_log import LONGEST_FRAME_BYTES, Frames, Locks, LockWatch, read_frames, signal_table
+from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.formats.source import HEAD_BYTES
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Signals

@@ -10,7 +10,7 @@ import msgspec
 import msgspec.inspect
 
 from slipmend.formats import storage
-from slipmend.formats.text import decode
+from slipmend.formats.text.decoding import decode
 from slipmend.schemas.faults import InputError
 
 Config = TypeVar("Config")

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from slipmend.formats import storage
-from slipmend.formats.antex_writing import antex_text
-from slipmend.formats.imu import imu_text
-from slipmend.formats.rinex.write import navigation_text, observations_text
+from slipmend.formats.antex.write import antex_text
+from slipmend.formats.imu.write import imu_text
+from slipmend.formats.rinex.write_navigation import navigation_text
+from slipmend.formats.rinex.write_observations import observations_text
 from slipmend.formats.sp3 import sp3_text
 from slipmend.navigation.inertial.grades import GRADES
 from slipmend.navigation.simulation.damage import damage, draw_slips, plan_gaps

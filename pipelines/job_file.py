@@ -6,8 +6,9 @@ from typing import Any
 
 import msgspec
 
-from slipmend.formats import imu_keys, storage
+from slipmend.formats import storage
 from slipmend.formats.export import EXPORTS
+from slipmend.formats.imu import keys as imu_keys
 from slipmend.navigation.inertial.grades import GRADES, NOISE_KEYS
 from slipmend.pipelines.config import in_plain_words, load_config, suggestion
 from slipmend.pipelines.job import Files, Job, ReferenceEntry, VehicleEntry, check_distinct

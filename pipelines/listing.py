@@ -4,7 +4,7 @@ import contextlib
 import logging
 from dataclasses import dataclass, field
 
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.pipelines.job import Job, VehicleEntry
 from slipmend.pipelines.nearest import nearest
 from slipmend.pipelines.plan import vehicle_of

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 from slipmend.formats import storage
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.pipelines.job import Job, VehicleEntry
 from slipmend.pipelines.network import Network

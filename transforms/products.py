@@ -10,7 +10,7 @@ import uuid
 from dataclasses import dataclass, field
 
 from slipmend.formats import storage
-from slipmend.formats.antex import read_antennas
+from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.blq import read_ocean_loading
 from slipmend.formats.read import read_orbits
 from slipmend.navigation.gnss.sky import Sky

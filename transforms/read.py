@@ -7,8 +7,8 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import TimestampedValue
 
-from slipmend.formats.imu import read_imu
-from slipmend.formats.pos import read_positions
+from slipmend.formats.imu.read import read_imu
+from slipmend.formats.pos.read import read_positions
 from slipmend.formats.read import read_observations
 from slipmend.schemas.elements import Block, Records, Remarks
 from slipmend.schemas.faults import Warn

@@ -11,7 +11,7 @@ import pymap3d
 import pytest
 
 from slipmend.formats.export import EXPORTS, export_trajectory
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.schemas.positions import Trajectory
 from support.data import program
 from support.tables import START_NS, save

@@ -4,7 +4,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from slipmend.formats import raw_log, rtcm3, ubx
+from slipmend.formats import raw_log, ubx
+from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.signals import satellite_name, signal_code, signal_name
 from support.data import program, shared

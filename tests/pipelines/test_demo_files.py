@@ -6,11 +6,11 @@ import tomllib
 import numpy as np
 import pytest
 
-from slipmend.formats.antex import read_antennas
-from slipmend.formats.antex_writing import antex_text
-from slipmend.formats.imu import read_imu
+from slipmend.formats.antex.read import read_antennas
+from slipmend.formats.antex.write import antex_text
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.formats.read import read_observations
 from slipmend.pipelines.demo_files import write_scenario
 from slipmend.schemas.imu import Imu, ImuLayout

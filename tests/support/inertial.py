@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slipmend.formats.imu import read_imu
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
-from slipmend.formats.pos import read_positions
+from slipmend.formats.pos.read import read_positions
 from slipmend.formats.read import read_observations, read_orbits
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.inertial.grades import GRADES

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from slipmend.formats.antex import read_antennas
+from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.blq import read_ocean_loading
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations, read_orbits

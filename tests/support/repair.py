@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from slipmend.formats.imu import read_imu
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations, read_orbits
 from slipmend.navigation.gnss.sky import Sky

@@ -5,7 +5,10 @@ import io
 import pyarrow as pa
 import pyarrow.parquet
 
-from slipmend.formats import antex, blq, pos, rtcm3, sinex, ubx
+from slipmend.formats import blq, sinex, ubx
+from slipmend.formats.antex import read as antex
+from slipmend.formats.pos import read as pos
+from slipmend.formats.rtcm3 import read as rtcm3
 from support import tables
 
 _IMU = "\n".join(tables.imu_lines(30)) + "\n"

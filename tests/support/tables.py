@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from slipmend.formats.imu import read_imu
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations
 from slipmend.schemas.imu import Imu, ImuLayout

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from slipmend.formats.read import peek_observations, read_orbits
 from slipmend.formats.rinex.printing import value_fields
-from slipmend.formats.rinex.write import navigation_text, observations_text
+from slipmend.formats.rinex.write_navigation import navigation_text
+from slipmend.formats.rinex.write_observations import observations_text
 from slipmend.formats.source import read_all
 from slipmend.formats.sp3 import sp3_text
 from slipmend.schemas.observations import Epochs, Observations, Signals

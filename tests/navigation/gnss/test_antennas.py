@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from cssrlib import gnss, peph, ppp
 
-from slipmend.formats.antex import read_antennas
+from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.read import read_orbits
 from slipmend.navigation.gnss.antennas import receiver_antenna, receiver_correction_m, satellite_correction_m
 from slipmend.navigation.gnss.sight import sight

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from slipmend.formats.antex import read_antennas
+from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.blq import read_ocean_loading
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations, read_orbits

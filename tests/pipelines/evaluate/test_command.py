@@ -10,7 +10,7 @@ import pytest
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import read_observations
 from slipmend.formats.report.evaluation import evaluation_text
-from slipmend.formats.rinex.write import observations_text
+from slipmend.formats.rinex.write_observations import observations_text
 from slipmend.navigation.inertial.grades import NOISE_KEYS
 from slipmend.pipelines import api, cli
 from slipmend.pipelines.demo_files import write_scenario

@@ -3,7 +3,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from slipmend.formats import raw_log, rtcm3
+from slipmend.formats import raw_log
+from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import iso
 from support.data import program, shared

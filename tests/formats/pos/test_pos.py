@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slipmend.formats import pos
+from slipmend.formats.pos import read as pos
+from slipmend.formats.pos.write import header_text, rows_text
+from slipmend.formats.text.writing import decimals_needed
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.positions import Positions
 from support.data import program, shared
@@ -144,7 +146,10 @@ def test_write_then_read_is_the_identity(tmp_path_factory, latitude, longitude, 
         covariance_e_m2=[[4e-4, 1e-4, -1e-4], [1e-4, 9e-4, 0], [-1e-4, 0, 2e-4]],
         quality=quality,
     )
-    positions, _ = read(tmp_path_factory.getbasetemp(), pos.positions_text(written))
+    positions, _ = read(
+        tmp_path_factory.getbasetemp(),
+        header_text() + rows_text(written, np.zeros(len(written)), decimals_needed(written.time_ns)),
+    )
     assert positions.time_ns == written.time_ns and positions.quality == quality
     np.testing.assert_allclose(positions.position_e_m, written.position_e_m, rtol=0, atol=5e-5)
     np.testing.assert_allclose(

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from slipmend.formats import text
-from slipmend.formats.imu import imu_text
+from slipmend.formats.imu.write import imu_text
+from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import Imu
 from support.data import shared
@@ -141,7 +141,7 @@ def test_a_cut_gzip_keeps_its_whole_rows(tmp_path):
 
 
 def test_block_size_changes_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 997)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 997)
     for count in range(300, 320):
         imu, notices = imu_from(save(tmp_path, "\n".join(imu_lines(count))))
         assert_imu(imu, count)

@@ -4,8 +4,8 @@ import time
 
 import numpy as np
 
-from slipmend.formats.rtcm3_frames import Messages
-from slipmend.formats.rtcm3_msm import system_of
+from slipmend.formats.rtcm3.frames import Messages
+from slipmend.formats.rtcm3.msm import system_of
 from slipmend.schemas.signals import BEIDOU, GLONASS
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, SECOND_NS, WEEK_NS, utc_to_gps

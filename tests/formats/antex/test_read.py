@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from slipmend.formats import antex, text
+from slipmend.formats.antex import read as antex
+from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import END_NS, iso
 from support.data import shared
@@ -22,7 +23,7 @@ def test_offsets_and_patterns_are_in_metres(tmp_path, encoding):
 
 
 def test_a_type_mean_outranks_a_single_unit_and_satellites_keep_their_spans(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 700)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 700)
     satellite = antex_entry("GALILEO-2", "E11", valid=["  2016    11    17     0     0    0.0000000"])
     content = ANTEX_HEADER + antex_entry(serial="G12", up_mm=70) + antex_entry() + satellite
     satellite, receiver = antex.read_antennas(save(tmp_path, content))

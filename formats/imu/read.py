@@ -1,4 +1,4 @@
-"""IMU tables: delimited text, Parquet or Arrow in; CSV out."""
+"""An IMU table, in delimited text, Parquet or Arrow, as samples in SI units and GPS time."""
 
 import io
 import itertools
@@ -6,17 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slipmend.formats import imu_delimited, source, storage, text
-from slipmend.formats.imu_delimited import Block
-from slipmend.formats.imu_increments import as_rates
-from slipmend.formats.imu_order import Sorter
-from slipmend.formats.imu_time import Clock
-from slipmend.formats.text_damage import Damage
-from slipmend.formats.text_writing import lines, seconds_text, shortest_text
+from slipmend.formats import source, storage
+from slipmend.formats.imu import delimited
+from slipmend.formats.imu.delimited import Block
+from slipmend.formats.imu.increments import as_rates
+from slipmend.formats.imu.order import Sorter
+from slipmend.formats.imu.time import Clock
+from slipmend.formats.text import decoding
+from slipmend.formats.text.damage import Damage
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.imu import Imu, ImuLayout
 
-_HEADER = b"gps_seconds,ax_m_s2,ay_m_s2,az_m_s2,gx_rad_s,gy_rad_s,gz_rad_s\n"
 _COLUMNAR_MAGIC = (b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")
 # Beyond any sensor in any unit: such a value is damage, or a logger's mark for none.
 _LARGEST_VALUE_SI = 1e9
@@ -40,25 +40,19 @@ def read_imu(url: str, layout: ImuLayout, *, near_ns: int | None = None, warn: W
     yield from chunks
 
 
-def imu_text(imu: Imu) -> bytes:
-    """CSV that reads back exactly, with no job key needed."""
-    sensors = [shortest_text(values) for values in (*imu.force_b_m_s2.T, *imu.rate_b_rad_s.T)]
-    return _HEADER + lines([seconds_text(imu.time_ns), *sensors], ",")
-
-
 def _read_blocks(url: str, layout: ImuLayout, near_ns: int | None, warn: Warn) -> Iterator[Block]:
     with source.open_stream(url, warn=warn) as stream:
         head = stream.read(8)
         if not head.startswith(_COLUMNAR_MAGIC):
-            yield from imu_delimited.read_blocks(text.blocks(stream, url, head), layout, near_ns, url)
+            yield from delimited.read_blocks(decoding.blocks(stream, url, head), layout, near_ns, url)
             return
-    from slipmend.formats import imu_arrow
+    from slipmend.formats.imu import arrow
 
     with storage.open_raw(url) as file:
         is_packed = file.read(len(head)) != head
         file.seek(0)
         table = io.BytesIO(source.read_all(url)) if is_packed else file
-        yield from imu_arrow.read_blocks(table, layout, near_ns, url)
+        yield from arrow.read_blocks(table, layout, near_ns, url)
 
 
 def _in_order(blocks: Iterator[Block], clock: Clock, url: str, warn: Warn) -> Iterator[Imu]:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slipmend.formats import text
-from slipmend.formats.imu_columns import Columns, choose_columns, count_known, meaning
-from slipmend.formats.imu_time import Stamps
-from slipmend.formats.text_dates import characters, joined, read_moments
-from slipmend.formats.text_fields import BLANKS, COMMENT_MARKS, SEPARATORS, Rows, find_separator, split_rows
+from slipmend.formats.imu.columns import Columns, choose_columns, count_known, meaning
+from slipmend.formats.imu.time import Stamps
+from slipmend.formats.text import decoding
+from slipmend.formats.text.dates import characters, joined, read_moments
+from slipmend.formats.text.fields import BLANKS, COMMENT_MARKS, SEPARATORS, Rows, find_separator, split_rows
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 from slipmend.schemas.table import Array
@@ -34,7 +34,7 @@ class Block:
 def read_blocks(
     blocks: Iterator[tuple[int, bytes]], layout: ImuLayout, near_ns: int | None, url: str
 ) -> Iterator[Block]:
-    """`blocks` comes from `text.blocks`."""
+    """`blocks` comes from `decoding.blocks`."""
     _, start = next(blocks, (1, b""))
     separator, sample, is_data = _find_rows(start, url)
     start_row = _first_data_row(sample, is_data)
@@ -64,7 +64,7 @@ def _find_rows(start: bytes, url: str) -> tuple[str, Rows, Array]:
         if 2 * is_data.sum() > len(rows):
             break
     if not is_data.any():
-        found = f"It starts {text.quote(start.lstrip()[:200].splitlines()[0])}" if start.strip() else "It is empty"
+        found = f"It starts {decoding.quote(start.lstrip()[:200].splitlines()[0])}" if start.strip() else "It is empty"
         raise InputError(
             f"{url}: no row has a time and six numbers, so it is no IMU table. {found}. "
             "Check `files`; a table needs a row for each sample, with three accelerometers and three gyros."
@@ -146,7 +146,7 @@ def _with_stamp_form(columns: Columns, sample: Rows, url: str, near_ns: int | No
         dated = replace(columns, index=index, is_calendar=True)
         if read_moments(_date_cells(sample, dated), url, near_ns).valid.any():
             return dated
-    stamp = text.quote(sample.text[slice(*sample.column(columns.index["time"])[0])])
+    stamp = decoding.quote(sample.text[slice(*sample.column(columns.index["time"])[0])])
     raise InputError(
         f"{url}, line {sample.line[0]}: the stamp {stamp} is neither a number nor a date with a time, such as "
         "2025-07-08T19:34:18.499. Check `columns` and `time`; a time of day needs a `date` column."

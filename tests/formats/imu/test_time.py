@@ -6,7 +6,8 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from slipmend.formats import imu_order, text
+from slipmend.formats.imu import order as imu_order
+from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
 from support.tables import COLUMNS, OF_WEEK_MS, START, START_NS, WEEK, assert_imu, imu_from, imu_lines, kinds, save
 
@@ -72,7 +73,7 @@ def test_the_end_of_the_week_is_no_break(tmp_path, wraps, near_s):
 
 
 def test_a_log_of_more_than_a_week_keeps_counting(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 20_000)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 20_000)
     seconds = OF_WEEK_MS // 1000 + 30 * np.arange(25_000)
     url = save(tmp_path, "".join(f"{second % 604_800},0,0,9.8,0,0,0\n" for second in seconds))
     np.testing.assert_array_equal(imu_from(url, columns=COLUMNS)[0].time_ns, WEEK * WEEK_NS + seconds * 10**9)
@@ -120,7 +121,7 @@ def test_stamps_out_of_order_are_mended_with_a_warning(tmp_path, rows, expected)
 
 @pytest.mark.parametrize("order", [np.r_[999:-1:-1], np.r_[600:1000, 0:600], np.r_[0:700, 300:1000]])
 def test_disorder_beyond_the_held_rows_gives_each_sample_once(tmp_path, monkeypatch, order):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 2000)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 2000)
     monkeypatch.setattr(imu_order, "HELD_ROWS", 50)
     rows = np.array(imu_lines(1000)[1:])[order]
     imu, _ = imu_from(save(tmp_path, "\n".join([HEADER, *rows, ""])))

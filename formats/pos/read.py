@@ -1,4 +1,4 @@
-"""RTKLIB solution files (.pos)."""
+"""The positions and covariances in an RTKLIB solution file."""
 
 import itertools
 import re
@@ -6,43 +6,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slipmend.formats import source, text
-from slipmend.formats.pos_header import HEADER, Form, date_cells, degrees, read_form
-from slipmend.formats.text_damage import Damage
-from slipmend.formats.text_dates import Moments, read_moments
-from slipmend.formats.text_fields import Rows, split_rows
-from slipmend.formats.text_writing import decimals_needed, fixed_text, iso_text, lines
+from slipmend.formats import source
+from slipmend.formats.pos.header import HEADER, Form, date_cells, degrees, read_form
+from slipmend.formats.pos.layout import DEAD_RECKONING, NO_SOLUTION, NORTH_EAST_UP, SINGLE, TERM_COLUMNS, TERM_ROWS
+from slipmend.formats.text import decoding
+from slipmend.formats.text.damage import Damage
+from slipmend.formats.text.dates import Moments, read_moments
+from slipmend.formats.text.fields import Rows, split_rows
 from slipmend.schemas.faults import InputError, Notice, Warn, ignore
-from slipmend.schemas.geodesy import SEMI_MAJOR_AXIS_M, enu_axes, from_geodetic, to_geodetic
+from slipmend.schemas.geodesy import SEMI_MAJOR_AXIS_M, enu_axes, from_geodetic
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, WEEK_NS, iso
-
-NO_SOLUTION, SINGLE, DEAD_RECKONING = 0, 5, 7
 
 _JST_NS = 9 * 3600 * SECOND_NS
 _LAST_WEEK = 6260  # in 2099
 # From the deepest mine to a low orbit, as a share of the Earth's radius.
 _RADIUS_RANGE = (0.98, 1.4)
-# A file's sigmas and cross terms, as elements of the covariance.
-_ROW, _COLUMN = [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]
-_NORTH_EAST_UP = [1, 0, 2]
 _ROW_START = re.compile(
     rb"^(?:\d{4}/\d\d/\d\d.\d\d:\d\d:\d\d(?:\.\d+)?|\d{3,4}[ ,;\t]+\d{1,6}\.\d+)"
     rb"(?:[ ,;\t]+-?\d+(?:\.\d+)?){3,7}?[ ,;\t]+[0-7](?:\.0+)?[ ,;\t]+\d\d?(?:\.0+)?(?:[ ,;\t]|$)",
     re.MULTILINE,
 )
 _HEADER_LINE = re.compile(rb"\n%%.{0,60}?(?:%b).*" % HEADER.pattern, re.IGNORECASE)
-_LEGEND = "(lat/lon/height=WGS84/ellipsoidal,Q=1:fix,2:float,3:sbas,4:dgps,5:single,6:ppp,7:dr,ns=# of satellites)"
-_TITLES = (
-    "%  GPST                   latitude(deg)  longitude(deg)   height(m)   Q  ns    sdn(m)    sde(m)    sdu(m)"
-    "   sdne(m)   sdeu(m)   sdun(m) age(s)  ratio"
-)
-_VELOCITY_TITLES = "    vn(m/s)    ve(m/s)    vu(m/s)"
 
 
 def looks_like(head: bytes) -> bool:
-    head = text.narrow(head)
+    head = decoding.narrow(head)
     return b"\0" not in head and bool(HEADER.search(head) or len(_ROW_START.findall(head)) > head.count(b"\n") / 2)
 
 
@@ -50,7 +40,7 @@ def read_positions(url: str, *, warn: Warn = ignore) -> Positions:
     """Sorted, each time once. Rows that say there is no solution (Q = 0) are left out."""
     damage = Damage(url, "positions_bad_rows", "Each row needs a time and a position, as in an RTKLIB .pos file.")
     with source.open_stream(url, warn=warn) as stream:
-        blocks = text.blocks(stream, url)
+        blocks = decoding.blocks(stream, url)
         _, start = next(blocks, (1, b""))
         form = read_form(start, url, warn)
         parts = [_read_block(*block, form, damage) for block in itertools.chain([(1, start)], blocks)]
@@ -65,40 +55,6 @@ def read_positions(url: str, *, warn: Warn = ignore) -> Positions:
         message = f"{url}: rows that repeat a time were left out: {len(positions) - len(firsts):,}, first at {first}."
         warn(Notice("positions_repeated", message, "If the times are rounded, write more decimals (out-timendec)."))
     return positions[firsts]
-
-
-def positions_text(positions: Positions) -> bytes:
-    return header_text() + rows_text(positions, np.zeros(len(positions)), decimals_needed(positions.time_ns))
-
-
-def header_text(comments: Sequence[str] = (), has_velocity: bool = False) -> bytes:
-    header = "".join(f"% {comment}\n" for comment in ("program   : slipmend", *comments, _LEGEND))
-    return f"{header}{_TITLES}{_VELOCITY_TITLES if has_velocity else ''}\n".encode()
-
-
-def rows_text(
-    positions: Positions, satellites: Array, time_decimals: int, velocity_enu_m_s: Array | None = None
-) -> bytes:
-    """Latitude, longitude and height at GPS time. An unknown sigma is written as 0, as RTKLIB does."""
-    latitude, longitude, height_m = to_geodetic(positions.position_e_m)
-    axes = enu_axes(positions.position_e_m)[:, _NORTH_EAST_UP]
-    terms = np.nan_to_num((axes @ positions.covariance_e_m2 @ axes.transpose(0, 2, 1))[:, _ROW, _COLUMN])
-    time = iso_text(positions.time_ns, time_decimals)
-    if len(time):
-        time[:, [4, 7, 10]] = list(b"// ")
-    columns: list[Array | str] = [
-        time,
-        fixed_text(np.degrees(latitude), 10, 15),
-        fixed_text(np.degrees(longitude), 10, 15),
-        fixed_text(height_m, 5, 11),
-        fixed_text(positions.quality, 0, 3),
-        fixed_text(satellites, 0, 3),
-        *(fixed_text(np.sign(term) * np.sqrt(np.abs(term)), 5, 9) for term in terms.T),
-        "  0.00    0.0",
-    ]
-    if velocity_enu_m_s is not None:
-        columns += [fixed_text(np.nan_to_num(velocity_enu_m_s[:, axis]), 5, 10) for axis in _NORTH_EAST_UP]
-    return lines(columns, " ")
 
 
 def _read_block(number: int, data: bytes, form: Form, damage: Damage) -> Positions:
@@ -129,7 +85,7 @@ def _check_later_headers(first: int, data: bytes, form: Form, url: str) -> None:
     def words(line: bytes) -> list[bytes]:
         return re.findall(rb"[a-z]+", line.lower())
 
-    for number, line in text.numbered(_HEADER_LINE, first, data):
+    for number, line in decoding.numbered(_HEADER_LINE, first, data):
         if number >= form.first_line and words(line) != words(form.header):
             raise InputError(
                 f"{url}, line {number}: a header of another form starts here. "
@@ -172,12 +128,14 @@ def _covariance_e_m2(rows: Rows, form: Form, position_e_m: Array) -> Array:
     roots = _values(rows, form.columns[5:])
     stated = (roots[:, :3] > 0).all(axis=1)
     covariance = np.zeros((len(rows), 3, 3))
-    covariance[:, _ROW, _COLUMN] = covariance[:, _COLUMN, _ROW] = np.nan_to_num(roots * np.abs(roots))
+    covariance[:, TERM_ROWS, TERM_COLUMNS] = covariance[:, TERM_COLUMNS, TERM_ROWS] = np.nan_to_num(
+        roots * np.abs(roots)
+    )
     # Rounded cross terms can leave the matrix indefinite, which would upset a filter.
     indefinite = (np.linalg.det(covariance) <= 0) | (np.linalg.det(covariance[:, :2, :2]) <= 0)
     covariance[indefinite] *= np.eye(3)
     covariance[~stated] = np.nan
     if form.coordinates == "xyz":
         return covariance
-    axes = enu_axes(position_e_m)[:, _NORTH_EAST_UP] if form.origin_e_m is None else enu_axes(form.origin_e_m)
+    axes = enu_axes(position_e_m)[:, NORTH_EAST_UP] if form.origin_e_m is None else enu_axes(form.origin_e_m)
     return np.swapaxes(axes, -1, -2) @ covariance @ axes

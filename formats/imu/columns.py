@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from slipmend.formats.imu_keys import (
+from slipmend.formats.imu.keys import (
     ACCEL_COLUMNS,
     ACCEL_UNITS,
     COLUMN_NAMES,
@@ -17,7 +17,7 @@ from slipmend.formats.imu_keys import (
     TIME_FORMS_IN_BRIEF,
     Unit,
 )
-from slipmend.formats.text import quote
+from slipmend.formats.text.decoding import quote
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slipmend.formats import text
-from slipmend.formats.text_dates import characters, read_moments
-from slipmend.formats.text_fields import split_rows
-from slipmend.formats.text_writing import fixed_text, lines
+from slipmend.formats.text import decoding
+from slipmend.formats.text.dates import characters, read_moments
+from slipmend.formats.text.fields import split_rows
+from slipmend.formats.text.writing import fixed_text, lines
 from slipmend.schemas.faults import InputError
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"]
@@ -33,22 +33,24 @@ def nanoseconds(moment):
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_decoding(encoding, end):
     notices = []
-    assert text.decode(f'id = "Büs 7"{end}x = 1{end}'.encode(encoding), "f", notices.append) == 'id = "Büs 7"\nx = 1\n'
+    assert (
+        decoding.decode(f'id = "Büs 7"{end}x = 1{end}'.encode(encoding), "f", notices.append) == 'id = "Büs 7"\nx = 1\n'
+    )
     assert len(notices) == (encoding == "cp1252")
 
 
 def test_binary_is_refused():
     with pytest.raises(InputError, match="f: it is a binary file"):
-        text.decode(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "f")
+        decoding.decode(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "f")
 
 
 @pytest.mark.parametrize("size", range(16, 24))
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_blocks_hold_whole_lines_wherever_they_are_cut(monkeypatch, size, encoding):
-    monkeypatch.setattr(text, "BLOCK_BYTES", size)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", size)
     stream = io.BytesIO("".join(f"é{line}\r\n" for line in range(1, 40)).encode(encoding))
     found = [
-        pair for first, block in text.blocks(stream, "f") for pair in enumerate(block.decode().splitlines(), first)
+        pair for first, block in decoding.blocks(stream, "f") for pair in enumerate(block.decode().splitlines(), first)
     ]
     assert found == [(line, f"é{line}") for line in range(1, 40)]
 
@@ -56,7 +58,7 @@ def test_blocks_hold_whole_lines_wherever_they_are_cut(monkeypatch, size, encodi
 def test_an_endless_line_is_refused_at_its_start():
     stream = io.BytesIO(b"a\nb\n" + b"1" * 2**23)
     with pytest.raises(InputError, match="line 3: the line is longer"):
-        list(text.blocks(stream, "f"))
+        list(decoding.blocks(stream, "f"))
     assert stream.tell() <= 2**20
 
 

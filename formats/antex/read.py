@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.formats import source, text
-from slipmend.formats.text_fields import all_numbers
+from slipmend.formats import source
+from slipmend.formats.text import decoding
+from slipmend.formats.text.fields import all_numbers
 from slipmend.schemas.faults import InputError, Warn, ignore
 from slipmend.schemas.products import Antenna, PhaseCentre
 from slipmend.schemas.signals import SYSTEMS, satellite_code
@@ -40,7 +41,7 @@ def looks_like(head: bytes) -> bool:
 
 
 def version_of(head: bytes) -> str | None:
-    found = _VERSION.search(text.narrow(head))
+    found = _VERSION.search(decoding.narrow(head))
     return found[1].decode() if found else None
 
 
@@ -67,7 +68,7 @@ def _entries(url: str, warn: Warn) -> Iterator[tuple[int, bytes]]:
     """The text of each antenna, with the number of its first line."""
     line, rest = 0, b""
     with source.open_stream(url, warn=warn) as stream:
-        for number, block in text.blocks(stream, url):
+        for number, block in decoding.blocks(stream, url):
             if number == 1:
                 _check_header(block, url)
                 line = 1
@@ -98,12 +99,12 @@ def _read_entry(entry: bytes) -> tuple[Antenna, str]:
     if _START in entry[len(_START) :]:
         raise _BadEntry("it has no END OF ANTENNA")
     head, *sections = _without_comments(entry).split(_FREQUENCY_START)
-    title = text.readable(_record(head, b"TYPE / SERIAL NO")).ljust(40)
+    title = decoding.readable(_record(head, b"TYPE / SERIAL NO")).ljust(40)
     serial, grid = title[20:40].strip(), _read_grid(head)
     centres = {}
     for before, section in zip([head, *sections], sections, strict=False):
         # Old files leave out the system's letter or the zero.
-        name = text.readable(before[before.rfind(b"\n") + 1 :]).strip()[:3]
+        name = decoding.readable(before[before.rfind(b"\n") + 1 :]).strip()[:3]
         name = (name[0] if name[:1].isalpha() else "G") + name.lstrip(SYSTEMS + " ").zfill(2)
         centres[name] = _read_centre(section, grid, name)
     # A receiver's serial number may look like a satellite's, but its pattern reaches the horizon.
@@ -137,7 +138,7 @@ def _record_numbers(data: bytes, label: bytes, count: int) -> list[float]:
     except ValueError:
         values = []
     if len(values) != count or not all(abs(value) < 1e6 for value in values):
-        raise _BadEntry(f"its {label.decode()} line reads {text.quote(record)}")
+        raise _BadEntry(f"its {label.decode()} line reads {decoding.quote(record)}")
     return values
 
 

@@ -6,11 +6,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from slipmend.formats.imu_columns import Columns, choose_columns
-from slipmend.formats.imu_delimited import Block
-from slipmend.formats.imu_time import Stamps
-from slipmend.formats.text_dates import Moments, characters, joined, read_moments
-from slipmend.formats.text_fields import Decimals, parse_decimals
+from slipmend.formats.imu.columns import Columns, choose_columns
+from slipmend.formats.imu.delimited import Block
+from slipmend.formats.imu.time import Stamps
+from slipmend.formats.text.dates import Moments, characters, joined, read_moments
+from slipmend.formats.text.fields import Decimals, parse_decimals
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import ImuLayout
 from slipmend.schemas.table import Array

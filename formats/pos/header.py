@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from slipmend.formats import text
-from slipmend.formats.text_dates import characters, joined, read_moments
-from slipmend.formats.text_fields import SEPARATORS, Rows, all_numbers, find_separator, plain_letters
+from slipmend.formats.text import decoding
+from slipmend.formats.text.dates import characters, joined, read_moments
+from slipmend.formats.text.fields import SEPARATORS, Rows, all_numbers, find_separator, plain_letters
 from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.geodesy import from_geodetic
 from slipmend.schemas.table import Array
@@ -55,7 +55,7 @@ def read_form(start: bytes, url: str, warn: Warn) -> Form:
     found = HEADER.search(start)
     begin, end = _line_round(start, found.start()) if found else (0, 0)
     header, own = start[begin:end], _OWN_SEPARATOR.search(start, begin, end)
-    own_separator = own[1] if own and text.readable(own[1]) not in SEPARATORS else b""
+    own_separator = own[1] if own and decoding.readable(own[1]) not in SEPARATORS else b""
     sample = start[end : start.find(b"\n", end + _SAMPLE_BYTES) + 1 or None]
     separator, rows, is_data = find_separator(sample.replace(own_separator or b";", b";"), 3)
     if not is_data.any():
@@ -125,14 +125,14 @@ def _check_datum(comments: bytes, coordinates: Coordinates, url: str) -> None:
     datum = _DATUM.search(comments)
     if datum and coordinates in ("llh", "dms") and (datum[1] == b"Tokyo" or datum[2] == b"geodetic"):
         raise InputError(
-            f"{url}: its coordinates are {text.quote(datum[1] + b'/' + datum[2])}, and WGS 84 with heights above the "
-            "ellipsoid is needed. Write it again with out-height=ellipsoidal, or with out-solformat=xyz."
+            f"{url}: its coordinates are {decoding.quote(datum[1] + b'/' + datum[2])}, and WGS 84 with heights above "
+            "the ellipsoid is needed. Write it again with out-height=ellipsoidal, or with out-solformat=xyz."
         )
 
 
 def _places(header: bytes, coordinates: Coordinates, time_width: int) -> dict[str, int]:
     """The first field of each column, by its name."""
-    names = _NAME.findall(text.readable(header).lower()) if header else list(_NAMES[coordinates])
+    names = _NAME.findall(decoding.readable(header).lower()) if header else list(_NAMES[coordinates])
     start = next((at for at, name in enumerate(names) if name in _NAMES[coordinates]), 0)
     scale = next((name for name in names[start:] if _SCALE.fullmatch(name.upper().encode())), None)
     # Unless the time was moved, whatever stands before the first known name is its title.

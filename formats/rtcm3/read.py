@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from slipmend.formats.raw_log import Locks, LockWatch, read_frames
-from slipmend.formats.rtcm3_frames import Messages, find_frames, is_msm
-from slipmend.formats.rtcm3_msm import HEADER_BITS, read_cells, system_of
-from slipmend.formats.rtcm3_time import Clock, stated_time_ns
+from slipmend.formats.rtcm3.frames import Messages, find_frames, is_msm
+from slipmend.formats.rtcm3.msm import HEADER_BITS, read_cells, system_of
+from slipmend.formats.rtcm3.time import Clock, stated_time_ns
 from slipmend.schemas.faults import InputError, Notice, Warn, ignore
 from slipmend.schemas.observations import Epochs, Observations, Signals
 from slipmend.schemas.signals import GLONASS, SYSTEMS, UNKNOWN_CHANNEL, satellite_name

@@ -1,0 +1,1 @@
+"""ANTEX antenna calibrations."""

@@ -1,0 +1,1 @@
+"""Delimited text, which IMU tables, position files and exports share."""
