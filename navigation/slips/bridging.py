@@ -30,6 +30,8 @@ UNKNOWN_LEVEL_M2 = 100.0
 TEMPER = 0.6
 # Where the data is too short to tell, each rank away from the usual one is about this much less likely.
 RANK_ODDS = 0.5
+# Those odds make a rough series look smoother than it is. Variance beyond this sigma is raised by this share.
+ROUGH_M, ROUGH_MARGIN = 0.007, 0.6
 
 # Both banks have this many filters. A constant lets the compiler run them side by side.
 FILTERS = 64
@@ -70,7 +72,11 @@ def bridge_trends(sides: Sides, series_m: Array, piece: Array, variances_m2: Arr
     model[1:, 0], model[1:, 1], model[1:, 4] = 1.0, step_s, rate_walk**2 * step_s
     model[1:, 3] = model[1:, 4] * (step_s / 2)
     model[1:, 2] = level_walk**2 * step_s + model[1:, 4] * (step_s**2 / 3)
-    return _bridge(model, factor, _TREND_PRIOR, 0.0, sides.first_after, series_m, piece, variances_m2)
+    found = _bridge(model, factor, _TREND_PRIOR, 0.0, sides.first_after, series_m, piece, variances_m2)
+    margin_m2 = ROUGH_MARGIN * np.maximum(found.change_variance_m2 - ROUGH_M**2, 0)
+    found.step_variance_m2[:] += margin_m2
+    found.change_variance_m2[:] += margin_m2
+    return found
 
 
 def bridge_multipath(sides: Sides, series_m: Array, variances_m2: Array) -> Bridge:

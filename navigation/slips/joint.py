@@ -22,6 +22,8 @@ MIN_REFERENCE_GAP_S, MIN_ANCHORED_REFERENCE_GAP_S = 4.5, 14.5
 FEW_SATELLITES = 8
 # Another reading of the break wins only if it settles this share of the signals, and costs this much less.
 SOUND_SHARE, DECISIVE_LEAD = 0.7, 12.0
+# At steps this long, clocks and ionosphere weaken the test by phases, so code must agree with a repair too.
+SLOW_INTERVAL_S = 15.0
 # A reading's cost is its squared misfit in sigmas, and this for each signal that it leaves open.
 OPEN_COST = 9.0
 
@@ -52,6 +54,8 @@ def _repair_whole(scene: Scene, span: Span) -> Answer:
         if other_cost < cost - DECISIVE_LEAD and other.accepted.mean() > SOUND_SHARE:
             verdict, cost, priors, shift_s = other, other_cost, other_priors, other_shift_s
     steps.sampling_shift_s[jumped] += shift_s
+    if grid.screened.stances.interval_s[span.after] >= SLOW_INTERVAL_S:
+        verdict = replace(verdict, accepted=verdict.accepted & (span.unbroken | ~_against_code(changes, verdict)))
 
     range_sigma_m = np.sqrt(equation_6(changes.gradient_e, priors.move))[changes.owner]
     return Answer(verdict, range_sigma_m, bool(priors.move and priors.move.inertial), used_reference[changes.owner])
@@ -66,6 +70,17 @@ def _second_thoughts(priors: Priors, jump_s: float, span: Span) -> Iterator[tupl
         yield replace(priors, move=None), 0.0
 
 
+def _against_code(changes: Changes, verdict: Verdict) -> Array:
+    """The signals of each satellite whose repair would leave a wide lane further from its code than it was."""
+    first = changes.owner.searchsorted(changes.owner)
+    per_m = 1 / changes.wavelength_m
+    narrow_m = (per_m * changes.code_m + (per_m * changes.code_m)[first]) / (per_m + per_m[first])
+    cycles = (changes.phase_m - narrow_m) * per_m, (changes.phase_m[first] - narrow_m) * per_m[first]
+    wide, slip = cycles[1] - cycles[0], verdict.cycles[first] - verdict.cycles
+    worse = verdict.accepted & verdict.accepted[first] & (np.abs(wide - slip) > np.abs(wide))
+    return np.bincount(changes.owner, worse)[changes.owner] > 0
+
+
 def _sampled_later(changes: Changes, shift_s: float) -> Changes:
     further_m = changes.rate_m_s[changes.owner] * shift_s
     return replace(changes, phase_m=changes.phase_m - further_m, code_m=changes.code_m - further_m)
@@ -76,6 +91,7 @@ def _solve(changes: Changes, priors: Priors, span: Span) -> tuple[Verdict, float
     floats = float_slips(changes, priors)
     verdict = validate(floats, span.unbroken, span.unmarked)
     anchors = len(set(changes.owner[span.unbroken].tolist()))
+    # Anchors that hid a slip would bend the answer for the others, or leave it open.
     if anchors and (not span.anchored or (anchors <= FEW_SATELLITES and not verdict.accepted.all())):
         free = validate(floats, np.zeros_like(span.unbroken), span.unmarked)
         free = replace(free, cycles=free.cycles - _shared_cycles(free, span.unbroken, changes.owner))

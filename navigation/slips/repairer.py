@@ -75,10 +75,8 @@ class Repairer:
         """Adds the rows before `until_ns` to those held. Returns the resets that need no thought."""
         screened = Screened.concat([self._early_screened, screened])
         inertial = Inertial.concat([self._early_inertial, inertial])
-        self._early_screened, self._early_inertial = (
-            screened.between(until_ns, END_NS),
-            inertial.between(until_ns, END_NS),
-        )
+        self._early_screened = screened.between(until_ns, END_NS)
+        self._early_inertial = inertial.between(until_ns, END_NS)
         screened = screened.between(START_NS, until_ns)
         if not len(screened.fixes):
             return Slips.empty()
@@ -97,9 +95,8 @@ class Repairer:
     def _hopeless(self, screened: Screened, rows: Array) -> Array:
         tracked, ranges = screened.tracked, screened.ranges
         at = np.searchsorted(run_starts(tracked.time_ns, tracked.satellite), rows, "right") - 1
-        modelled = np.isfinite(ranges.range_m[at] + tracked.frequency_hz[rows]) & (
-            ranges.elevation_rad[at] >= self._mask_rad
-        )
+        modelled = np.isfinite(ranges.range_m[at] + tracked.frequency_hz[rows])
+        modelled &= ranges.elevation_rad[at] >= self._mask_rad
         return ~modelled | tracked.half_cycle[rows] | (tracked.gap_s[rows] > MAX_GAP_S)
 
     def _settle(self, sky: Sky, until_ns: int, verdicts: list[Slips]) -> int:
@@ -142,7 +139,7 @@ class Repairer:
             phase_cycles=np.where(unusable, np.nan, tracked.phase_cycles - cycles),
             cn0_dbhz=tracked.cn0_dbhz,
             arc_ns=arc_ns,
-            rounded=self._rounding and (marks.status == REPAIRED) | (marks.status == CONTINUOUS),
+            rounded=self._rounding and np.isin(marks.status, (REPAIRED, CONTINUOUS)),
         )
         return Repaired(fixes, phases)
 
@@ -153,10 +150,8 @@ class Repairer:
             return fixes, tracked
         shift_s = self._shift_s + np.cumsum(shifts_s)
         self._shift_s += shifts_s.sum()
-        fixes, shift_s = (
-            replace(fixes, clock_s=fixes.clock_s - shift_s),
-            shift_s[fixes.time_ns.searchsorted(tracked.time_ns)],
-        )
+        fixes = replace(fixes, clock_s=fixes.clock_s - shift_s)
+        shift_s = shift_s[fixes.time_ns.searchsorted(tracked.time_ns)]
         code_m, phase_cycles = SPEED_OF_LIGHT_M_S * shift_s, np.nan_to_num(tracked.frequency_hz) * shift_s
         return fixes, replace(tracked, code_m=tracked.code_m - code_m, phase_cycles=tracked.phase_cycles - phase_cycles)
 

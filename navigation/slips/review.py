@@ -24,7 +24,7 @@ RANGE_ERRORS_M = np.linspace(-0.96, 0.96, 13)[:, None]
 MAX_SIGMA_CYCLES = 1.5
 # A squared misfit this far above the number of signals fits no single fault either.
 MAX_NORM = 12.0
-# Rows of the faults. The first is none at all; then come nonsense and a reflection on each signal.
+# Rows of the faults. The first is none at all; then come a reflection on each signal, and nonsense on each.
 RANGE, IONOSPHERE = 1, 2
 
 
@@ -41,7 +41,7 @@ def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
         RANGE_SIGMA_M / wavelength_m,
         IONOSPHERE_SIGMA_M * floats.ionosphere_share / wavelength_m,
     )
-    faults[-count:] *= np.minimum(
+    faults[IONOSPHERE + 1 : -count] *= np.minimum(
         np.maximum(REFLECTION_SIGMAS * weight.diagonal() ** -0.5, MIN_REFLECTION_CYCLES), MAX_REFLECTION_CYCLES
     )
     chances[RANGE : IONOSPHERE + 1] *= floats.gap_s
@@ -57,8 +57,10 @@ def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
     misfits = floats.cycles - candidates
     pulls = misfits @ weight
     norms = (pulls * misfits).sum(1)[:, None] - (pulls @ faults.T) ** 2 / widening
-    odds = np.exp(-0.5 * (norms - norms.min())) @ (chances / np.sqrt(widening))
-    odds[~candidates.any(1)] *= UNMARKED_ODDS if unmarked and count > 1 else MARKED_ODDS
+    likelihoods = np.exp(-0.5 * (norms - norms.min())) * (chances / np.sqrt(widening))
+    # A phase that turns to nonsense has lost count, so no slip is then no likelier than any other.
+    likelihoods[~candidates.any(1), :-count] *= UNMARKED_ODDS if unmarked and count > 1 else MARKED_ODDS
+    odds = likelihoods.sum(1)
     best = odds.argmax()
     if norms[best].min() > MAX_NORM + count:
         return candidates[best], np.full(count, np.nan)
@@ -69,6 +71,6 @@ def review(floats: Floats, known: Array, unmarked: bool) -> tuple[Array, Array]:
 def _patterns(count: int) -> tuple[Array, Array, Array, Array]:
     """For so many signals: a candidate's neighbours, the faults' shapes and chances, and the weights of a key."""
     one = np.eye(count)
-    shapes = np.vstack([np.zeros((3, count)), NONSENSE_SIGMA_CYCLES * one, one])
-    chances = [1, RANGE_CHANCE_PER_S, IONOSPHERE_CHANCE_PER_S, *[NONSENSE_CHANCE] * count, *[REFLECTION_CHANCE] * count]
+    shapes = np.vstack([np.zeros((3, count)), one, NONSENSE_SIGMA_CYCLES * one])
+    chances = [1, RANGE_CHANCE_PER_S, IONOSPHERE_CHANCE_PER_S, *[REFLECTION_CHANCE] * count, *[NONSENSE_CHANCE] * count]
     return np.vstack([np.zeros(count), one, -one]), shapes, np.array(chances), 32.0 ** np.arange(count)

@@ -4,6 +4,7 @@ It takes one pair of satellites at a time, trusts the INS's forward Δx, and tes
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,10 +41,20 @@ def equation_8(first_slip: int, wide_slip: int) -> int:
     return first_slip - wide_slip
 
 
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """A row a signal: its change across the span, less the model's and Eq. 4."""
+
+    vehicle_m: Array
+    station_m: Array  # in the same band; NaN where the station has none
+    wavelength_m: Array
+    unit_e: Array
+    move: motion.Move
+
+
 def repair_by_rounding(scene: Scene, span: Span) -> Answer:
-    grid, tracks, steps = scene.grid, span.tracks, scene.steps_across(span)
+    grid, tracks, steps, count = scene.grid, span.tracks, scene.steps_across(span), len(span.tracks)
     move = motion.inertial_move(steps.forward_e_m, steps.forward_dp_e_m2) or _measured_move(scene, span)
-    count = len(tracks)
     verdict = Verdict(span.unbroken.copy(), np.zeros(count, np.int64), *np.full((3, count), np.nan))
     answer = Answer(verdict, np.full(count, np.nan), move is not None and move.inertial, np.zeros(count, bool))
     if move is None:
@@ -51,45 +62,50 @@ def repair_by_rounding(scene: Scene, span: Span) -> Answer:
 
     ranges, rows = grid.screened.ranges, grid.range_rows(span.after, tracks)
     satellite, signal, unit_e = grid.satellite[tracks], grid.signal[tracks], -ranges.gradient_e[rows].astype(np.float64)
-    wavelength_m = SPEED_OF_LIGHT_M_S / grid.frequency_hz(span.after, tracks)
     model_m, clocked = modelled_change_m(grid, span, tracks)
-    residual_m = grid.phase_m[span.after, tracks] - grid.phase_m[span.before, tracks] - model_m
-    residual_m -= equation_4(unit_e, move.delta_e_m)
+    change_m = grid.phase_m[span.after, tracks] - grid.phase_m[span.before, tracks]
     station_m = _at_station(scene.stations_across(span), satellite, signal, clocked)
+    wavelength_m = SPEED_OF_LIGHT_M_S / grid.frequency_hz(span.after, tracks)
+    residuals = _Residuals(
+        change_m - model_m - equation_4(unit_e, move.delta_e_m), station_m, wavelength_m, unit_e, move
+    )
 
-    first = np.searchsorted(satellite, satellite)
-    seconds = np.flatnonzero(band_of(signal) != band_of(signal[first]))
-    kinds = np.column_stack([system_of(satellite), signal[first], signal])[seconds]
-    _, kind, sizes = np.unique(kinds, axis=0, return_inverse=True, return_counts=True)
-    for members in (seconds[kind.ravel() == k] for k in np.argsort(-sizes, kind="stable")):
-        settled = verdict.accepted[members].astype(int) + verdict.accepted[first[members]]
-        seen = np.isfinite(station_m[members] + station_m[first[members]])
-        pivot = members[np.lexsort((ranges.elevation_rad[rows[members]], seen, clocked[members], settled))[-1]]
-        pivots = np.array([first[pivot], pivot])
-        # Only differences are claimed: a pivot in doubt is given no slip, unless that would contradict earlier pairs.
-        earlier = verdict.accepted & (system_of(satellite) == system_of(satellite[pivot]))
-        taken = np.isin(band_of(signal[pivots]), band_of(signal[earlier])) & ~verdict.accepted[pivots]
-        if (
-            taken[0]
-            or (taken[1] and (signal[earlier] == signal[pivot]).any())
-            or (len(members) < 2 and not earlier.any())
-        ):
+    for pairs in _like_pairs(satellite, signal):
+        # The pivot is a satellite that is settled already, or else the best modelled and highest.
+        merits = ranges.elevation_rad[rows[pairs[:, 0]]], np.isfinite(station_m[pairs].sum(1)), clocked[pairs[:, 0]]
+        pivot = pairs[np.lexsort((*merits, verdict.accepted[pairs].sum(1)))[-1]]
+        # Only differences are claimed, so a pivot in doubt is given no slip; unless its signal has a pivot already.
+        settled = signal[verdict.accepted & (system_of(satellite) == system_of(satellite[pivot[0]]))]
+        if np.isin(signal[pivot[~verdict.accepted[pivot]]], settled).any() or len(pairs) + len(settled) < 2:
             continue
-        verdict.accepted[pivots] = True
-        for second in members[members != pivot]:
-            pair = np.array([first[second], second])
-            difference_m = residual_m[pair] - (residual_m - verdict.cycles * wavelength_m)[pivots]
-            station_difference_m = station_m[pair] - station_m[pivots]
-            if used_reference := bool(np.isfinite(station_difference_m).all()):
-                difference_m -= station_difference_m
-            range_sigma_m = math.sqrt(equation_6((unit_e[second] - unit_e[pivot])[None], move)[0])
-            new = pair[~verdict.accepted[pair]]
-            _round_pair(verdict, pair, difference_m, wavelength_m[pair], range_sigma_m)
-            answer.range_sigma_m[new], answer.used_reference[new] = range_sigma_m, used_reference
-        answer.range_sigma_m[pivots[np.isnan(answer.range_sigma_m[pivots])]] = math.sqrt(
-            equation_6(unit_e[[pivot]], move)[0]
-        )
+        answer.range_sigma_m[pivot[~verdict.accepted[pivot]]] = np.sqrt(equation_6(unit_e[pivot[:1]], move))
+        verdict.accepted[pivot] = True
+        for pair in pairs[~verdict.accepted[pairs].all(1)]:
+            _difference(answer, residuals, pair, pivot)
     return answer
+
+
+def _like_pairs(satellite: Array, signal: Array) -> list[Array]:
+    """Each satellite's first signal with each of its others, grouped by system and signals; the commonest first."""
+    first = np.searchsorted(satellite, satellite)
+    groups: dict[tuple[int, int, int], list[tuple[int, int]]] = {}
+    for second in np.flatnonzero(band_of(signal) != band_of(signal[first])):
+        kind = system_of(satellite[second]), signal[first[second]], signal[second]
+        groups.setdefault(kind, []).append((first[second], second))
+    return [np.array(pairs) for pairs in sorted(groups.values(), key=len, reverse=True)]
+
+
+def _difference(answer: Answer, residuals: _Residuals, pair: Array, pivot: Array) -> None:
+    """Forms the triple difference, or the one between satellites where the station lacks either, and rounds it."""
+    verdict, wavelength_m, unit_e = answer.verdict, residuals.wavelength_m, residuals.unit_e
+    difference_m = residuals.vehicle_m[pair] - residuals.vehicle_m[pivot] + verdict.cycles[pivot] * wavelength_m[pivot]
+    station_m = residuals.station_m[pair] - residuals.station_m[pivot]
+    if used_reference := bool(np.isfinite(station_m).all()):
+        difference_m -= station_m
+    range_sigma_m = math.sqrt(equation_6(unit_e[pair[:1]] - unit_e[pivot[0]], residuals.move)[0])
+    new = pair[~verdict.accepted[pair]]
+    answer.range_sigma_m[new], answer.used_reference[new] = range_sigma_m, used_reference
+    _round_pair(verdict, pair, difference_m, wavelength_m[pair], range_sigma_m)
 
 
 def _round_pair(verdict: Verdict, pair: Array, difference_m: Array, wavelength_m: Array, range_sigma_m: float) -> None:
@@ -115,10 +131,8 @@ def _round_pair(verdict: Verdict, pair: Array, difference_m: Array, wavelength_m
 def _measured_move(scene: Scene, span: Span) -> motion.Move | None:
     """With no INS, the move that the other satellites' phases measured."""
     fixes = scene.grid.screened.fixes[span.before + 1 : span.after + 1]
-    delta_e_m = fixes.displacement_e_m.sum(0)
-    return (
-        motion.Move(delta_e_m, fixes.displacement_covariance_e_m2.sum(0), False) if np.isfinite(delta_e_m[0]) else None
-    )
+    move = motion.Move(fixes.displacement_e_m.sum(0), fixes.displacement_covariance_e_m2.sum(0), False)
+    return move if np.isfinite(move.delta_e_m[0]) else None
 
 
 def _at_station(stations: list[StationChanges], satellite: Array, signal: Array, clocked: Array) -> Array:

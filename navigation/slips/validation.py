@@ -16,7 +16,7 @@ MAX_DOUBT = 1e-3
 SUCCESS_RATES = (0.8, 0.99, 0.9999)
 # Candidates further behind the best than the margin have no weight worth counting.
 CANDIDATES, MARGIN = 48, 40.0
-# A signal that misses its integer by this many sigmas is left out. If more than this share do, the model is wrong.
+# A signal that misses its integer by this many sigmas is an outlier. If more than this share do, the model is wrong.
 OUTLIER_SIGMAS, MAX_OUTLIER_SHARE = 4.0, 0.3
 # A reflection weaker than the direct signal shifts a phase by less than a quarter cycle. Such a miss only costs weight.
 MAX_MULTIPATH_CYCLES = 0.22

@@ -19,7 +19,6 @@ def rms_in_sigmas(errors, variances):
 
 @pytest.mark.parametrize(("level_walk", "rate_walk"), [(0.0004, 0), (0.005, 0), (0, 3e-4), (0.002, 3e-3)])
 def test_the_stated_variances_follow_the_roughness(level_walk, rate_walk):
-    """The ranks lie a factor of three apart, and between two of them the sigma can be a quarter too small."""
     rng, every_second = np.random.default_rng(1), (TIME_S + 39).astype(int)
     rates = rng.normal(0, 0.002, SERIES) + rng.normal(0, rate_walk, (69, SERIES)).cumsum(0)
     level_m = (rates + rng.normal(0, level_walk, (69, SERIES))).cumsum(0)[every_second]
@@ -27,9 +26,9 @@ def test_the_stated_variances_follow_the_roughness(level_walk, rate_walk):
     found = bridge_trends(
         sides(), level_m + noise_m + AFTER * step_m, sides().piece, np.full(level_m.shape, NOISE_M**2)
     )
-    assert 0.6 < rms_in_sigmas(found.step_m - step_m, found.step_variance_m2) < 1.4
-    assert 0.6 < rms_in_sigmas(found.change_m - (level_m[40] - level_m[39]), found.change_variance_m2) < 1.4
-    assert 0.6 < rms_in_sigmas(found.noise_m - (noise_m[40] - noise_m[39]), found.noise_variance_m2) < 1.4
+    assert 0.6 < rms_in_sigmas(found.step_m - step_m, found.step_variance_m2) < 1.3
+    assert 0.6 < rms_in_sigmas(found.change_m - (level_m[40] - level_m[39]), found.change_variance_m2) < 1.3
+    assert 0.6 < rms_in_sigmas(found.noise_m - (noise_m[40] - noise_m[39]), found.noise_variance_m2) < 1.3
 
 
 def test_data_beyond_other_breaks_still_shows_the_rate():
