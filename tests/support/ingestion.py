@@ -1,11 +1,14 @@
 """Runs `slipmend ingest` in process against an archive on loopback."""
 
+import contextlib
 import hashlib
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
+from unittest import mock
 
 from slipmend.formats import catalogue
-from slipmend.pipelines.ingest.command import ingest
+from slipmend.pipelines.ingest import command
+from slipmend.transforms.fetch.lane import run_lane
 
 ONE_DAY = "start = 2024-01-09\nend = 2024-01-09"
 ONLY_OBSERVATIONS = "orbits = false\ncoordinates = false"
@@ -14,6 +17,10 @@ ONLY_OBSERVATIONS = "orbits = false\ncoordinates = false"
 def daily(station="brux"):
     """Where BKG keeps a station's short-named file of `support.archive.DAY`."""
     return f"IGS/obs/2024/009/{station}0090.24d.gz"
+
+
+def _without_beam(plan, tasks, _beam_words):
+    return sorted(run_lane(tasks, plan.store, plan.manners, plan.manners.connections), key=astuple)
 
 
 @dataclass
@@ -42,8 +49,10 @@ class Ingestion:
         )
         return str(path)
 
-    def run(self, dry_run=False, **plan):
-        status = ingest(self.plan(**plan), dry_run=dry_run)
+    def run(self, dry_run=False, on_beam=False, **plan):
+        """Building a pipeline costs many times what a small run does, so the tasks go through one only on request."""
+        with contextlib.nullcontext() if on_beam else mock.patch.object(command, "_carry_out", _without_beam):
+            status = command.ingest(self.plan(**plan), dry_run=dry_run)
         return Result(status, *self.capsys.readouterr())
 
     def files(self):

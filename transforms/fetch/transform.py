@@ -1,15 +1,11 @@
 """The Beam step that carries out tasks."""
 
-import sys
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
-from tqdm import tqdm
 
-from slipmend.transforms.fetch.client import Client
-from slipmend.transforms.fetch.collector import Collector
+from slipmend.transforms.fetch.lane import run_lane
 from slipmend.transforms.fetch.tasks import Manners, Outcome, Task
 
 # A lane's number, and a task with its place in the run.
@@ -47,22 +43,6 @@ class _Collect(beam.DoFn):
 
     def process(self, lane: tuple[int, Iterable[tuple[int, Task]]]) -> Iterator[Outcome]:
         tasks = [task for _, task in sorted(lane[1], key=lambda placed: placed[0])]
-        client, pool = Client(self._manners), ThreadPoolExecutor(self._threads)
-        try:
-            with tqdm(total=len(tasks), desc="ingest", unit="task", disable=None, leave=False) as bar:
-                for outcomes in pool.map(lambda task: self._carry_out(task, client, bar), tasks):
-                    for outcome in outcomes:
-                        Metrics.counter("slipmend", f"files_{outcome.status}").inc()
-                        yield outcome
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            client.close()
-
-    def _carry_out(self, task: Task, client: Client, bar: tqdm) -> list[Outcome]:
-        outcomes = []
-        for outcome in Collector(task, self._store, client, self._manners).outcomes():
-            outcomes.append(outcome)
-            if outcome.status in ("new", "replaced"):
-                tqdm.write(f"fetched {outcome.what}", file=sys.stderr)
-        bar.update()
-        return outcomes
+        for outcome in run_lane(tasks, self._store, self._manners, self._threads):
+            Metrics.counter("slipmend", f"files_{outcome.status}").inc()
+            yield outcome

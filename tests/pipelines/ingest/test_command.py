@@ -31,7 +31,7 @@ def set_clock(monkeypatch, moment):
 
 def test_the_catalogue_describes_the_file(ingestion, archive):
     archive.files[daily()] = GOOD
-    result = ingestion.run()
+    result = ingestion.run(on_beam=True)
     (entry,) = catalogue.read(str(ingestion.store))
     assert (entry.path, entry.source) == ("observations/2024/009/BRUX/brux0090.24d.gz", f"{archive.url}/{daily()}")
     assert (entry.kind, entry.station, entry.interval_s, entry.satellites) == ("observations", "BRUX", 3600, 2)
@@ -42,18 +42,18 @@ def test_the_catalogue_describes_the_file(ingestion, archive):
 @pytest.mark.parametrize("stations", [["brux"], ["BRUX00BEL"]])
 def test_a_second_run_downloads_and_writes_nothing(ingestion, archive, stations):
     archive.files[daily()] = GOOD
-    ingestion.run()
+    ingestion.run(on_beam=True)
     before = {path: path.stat().st_mtime_ns for path in ingestion.store.rglob("*.*")}
-    assert "0 new, 0 replaced, 1 unchanged" in ingestion.run(stations=stations).out
+    assert "0 new, 0 replaced, 1 unchanged" in ingestion.run(on_beam=True, stations=stations).out
     assert archive.downloads() == [daily()]
     assert before == {path: path.stat().st_mtime_ns for path in ingestion.store.rglob("*.*")}
 
 
 def test_a_late_file_is_no_failure_and_is_asked_for_again(ingestion, archive):
-    result = ingestion.run()
+    result = ingestion.run(on_beam=True)
     assert result.status == 0 and "missing  BRUX daily observations 2024-01-09" in result.out
     archive.files[daily()] = GOOD
-    assert "1 new" in ingestion.run().out
+    assert "1 new" in ingestion.run(on_beam=True).out
 
 
 @pytest.mark.parametrize("server", ["usual", "no tags", "no HEAD"])
@@ -69,16 +69,16 @@ def test_a_replaced_file_is_noticed(ingestion, archive, server):
 @pytest.mark.parametrize(("replacement", "status"), [({daily(): LOGIN_PAGE}, 3), ({}, 0)])
 def test_a_good_file_outlives_a_bad_replacement_or_a_withdrawal(ingestion, archive, replacement, status):
     archive.files[daily()] = GOOD
-    ingestion.run()
+    ingestion.run(on_beam=True)
     archive.files = replacement
-    assert ingestion.run().status == status
+    assert ingestion.run(on_beam=True).status == status
     assert ingestion.files() == {"brux0090.24d.gz": GOOD}
 
 
 def test_old_files_need_not_be_rechecked(ingestion, archive):
     archive.files[daily()] = GOOD
     for _ in range(2):
-        ingestion.run(top="recheck_days = 0")
+        ingestion.run(on_beam=True, top="recheck_days = 0")
     assert len(archive.requests) == 1
 
 
@@ -138,7 +138,7 @@ def test_a_dry_run_lists_what_is_lacking_and_touches_nothing(ingestion, archive)
 def test_a_store_that_cannot_be_written_stops_the_run_at_once(ingestion, archive):
     ingestion.store.write_text("a file")
     with pytest.raises(InputError, match="cannot write"):
-        ingestion.run()
+        ingestion.run(on_beam=True)
     assert not archive.requests
 
 

@@ -82,7 +82,7 @@ def test_a_plain_file_that_keeps_its_headers_promise_enters(ingestion, archive):
 
 def test_another_stations_sheet_is_refused(ingestion, archive):
     archive.files["coord/coord_20/brux_20.coord.txt"] = coordinate_sheet("GODE", BRUX_E_M, (0, 0, 0)).encode()
-    result = ingestion.run(archive="noaa", source="orbits = false")
+    result = ingestion.run(on_beam=True, archive="noaa", source="orbits = false")
     assert result.status == 3 and "GODE, not of BRUX" in result.err
     assert ingestion.files() == {}
 
@@ -141,7 +141,7 @@ def test_retry_after_is_honoured(ingestion, archive, as_date):
 
 def test_a_long_retry_after_leaves_the_whole_host_to_the_next_run(ingestion, archive):
     archive.faults[daily()] = [status(503, Retry_After="3600")]
-    result = ingestion.run(stations=["brux", "zimm"], top="connections = 1")
+    result = ingestion.run(on_beam=True, stations=["brux", "zimm"], top="connections = 1")
     assert result.status == 3 and "2 failed" in result.out and "Retry-After" in result.err
     assert len(archive.requests) == 1
 
@@ -175,7 +175,7 @@ def test_an_endless_download_is_given_up(ingestion, archive, monkeypatch):
 @pytest.mark.parametrize(("top", "most"), [("", 3), ("connections = 1", 1)])
 def test_few_requests_are_open_at_once(ingestion, archive, top, most):
     archive.delay_s = 0.02
-    ingestion.run(stations=[f"st{number:02}" for number in range(6)], top=top)
+    ingestion.run(on_beam=True, stations=[f"st{number:02}" for number in range(6)], top=top)
     assert archive.most_at_once == most
 
 
@@ -214,7 +214,7 @@ def test_a_login_goes_to_its_own_host_alone_and_is_never_shown(ingestion, archiv
     (tmp_path / "netrc").write_text(
         f"machine localhost login ann password {PASSWORD}\ndefault login any password {PASSWORD}\n"
     )
-    result = ingestion.run(stations=["brux", "zimm"], top="connections = 1")
+    result = ingestion.run(on_beam=True, stations=["brux", "zimm"], top="connections = 1")
     assert result.status == 0 and ingestion.files() == {"brux0090.24d.gz": GOOD}
     assert len(earthdata.requests) == 1
     assert not any("Authorization" in request.headers for request in archive.requests)
@@ -233,5 +233,5 @@ def test_the_archives_own_login_does_not_follow_a_redirect(ingestion, archive, e
 
 def test_a_broken_netrc_is_named_but_not_quoted(ingestion, tmp_path):
     (tmp_path / "netrc").write_text(f"machine localhost login ann {PASSWORD}\n")
-    result = ingestion.run()
+    result = ingestion.run(on_beam=True)
     assert result.status == 3 and "netrc cannot be read" in result.err and PASSWORD not in result.err

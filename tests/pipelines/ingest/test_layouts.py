@@ -75,7 +75,7 @@ PRODUCTS = {
 @pytest.mark.parametrize(("name", "days"), PRODUCTS)
 def test_orbits_of_three_days_and_coordinates(ingestion, archive, name, days):
     archive.files = {path: packed(text) for path, text in PRODUCTS[name, days].items()}
-    assert ingestion.run(archive=name, days=days, source="").status == 0
+    assert ingestion.run(on_beam=True, archive=name, days=days, source="").status == 0
     assert sorted(archive.downloads()) == sorted(archive.files)
     assert len(ingestion.files()) == len(archive.files)
 
@@ -146,9 +146,9 @@ MEMBERS = {
 
 def test_a_packed_day_is_stored_as_its_members(ingestion, archive):
     archive.files[TAR] = tar_of(MEMBERS | {"MD5SUMS": b"0"})
-    assert ingestion.run(**TAR_PLAN).status == 0
+    assert ingestion.run(on_beam=True, **TAR_PLAN).status == 0
     assert ingestion.files() == {name.rpartition("/")[2]: data for name, data in MEMBERS.items()}
-    assert "2 unchanged" in ingestion.run(**TAR_PLAN).out
+    assert "2 unchanged" in ingestion.run(on_beam=True, **TAR_PLAN).out
     assert [request.method for request in archive.requests] == ["GET", "HEAD"]
 
 
@@ -177,7 +177,7 @@ def test_archive_and_store_in_buckets(ingestion, endpoint):
         for code, word in ((2.1e7, "1 new"), (None, "1 unchanged"), (2.2e7, "1 replaced")):
             if code:
                 storage.write_bytes(f"{ingestion.url}/{daily()}", packed(observations(code=code)))
-            out = ingestion.run(store=store, stations=["brux", "zimm"]).out
+            out = ingestion.run(on_beam=True, store=store, stations=["brux", "zimm"]).out
             assert word in out and "1 missing, 0 failed" in out
         (entry,) = catalogue.read(store)
         assert storage.read_bytes(f"{store}/{entry.path}") == packed(observations(code=2.2e7))
