@@ -27,6 +27,8 @@ EXPANSION_ALLOWANCE_BYTES = 16 * MIB
 MAX_PACKING_LAYERS = 4
 # The fastest receivers record at 100 Hz.
 MAX_EPOCH_RATE_HZ = 500
+# A GPS week from this one on, in 2099, is damage.
+LAST_WEEK = 6260
 
 
 def size_text(size_bytes: int) -> str:

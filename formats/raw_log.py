@@ -7,7 +7,7 @@ import numpy as np
 
 from slipmend.formats import source
 from slipmend.schemas.faults import InputError, Notice, Warn
-from slipmend.schemas.observations import LOST_LOCK, Signals
+from slipmend.schemas.observations import LOST_LOCK, Signals, signal_keys
 from slipmend.schemas.signals import SYSTEMS, signal_code
 from slipmend.schemas.table import Array, Table, column
 
@@ -98,7 +98,7 @@ class LockWatch:
         """The rows with a code or a phase, each once and in the order that `Signals` asks for."""
         if not len(signals):
             return signals
-        keys = signals.satellite.astype(np.int64) << 16 | signals.signal
+        keys = signal_keys(signals.satellite, signals.signal)
         rows = np.lexsort((keys, signals.time_ns))
         rows = rows[np.append(True, (np.diff(keys[rows]) != 0) | (np.diff(signals.time_ns[rows]) != 0))]
         signals = signals[rows]

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from typing import BinaryIO, cast
 
 from slipmend.formats import limits, storage
-from slipmend.formats.packing import PIECE_BYTES, PackingError, PieceReader, Pieces, peek, unpacker_for, zip_member
+from slipmend.formats.packing.detect import unpacker_for
+from slipmend.formats.packing.pieces import PIECE_BYTES, PackingError, PieceReader, Pieces, peek
+from slipmend.formats.packing.zip import zip_member
 from slipmend.schemas.faults import InputError, Notice, Warn
 
 HEAD_BYTES = 64 * limits.KIB

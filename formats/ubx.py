@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from slipmend.formats.limits import LAST_WEEK
 from slipmend.formats.raw_log import LONGEST_FRAME_BYTES, Frames, Locks, LockWatch, read_frames, signal_table
 from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.formats.source import HEAD_BYTES
@@ -32,7 +33,6 @@ _PHASE_SIGMA_INVALID = 15
 _LONGEST_LOCK_MS = 64_500
 # The counter and the time tags are rounded apart, and the tags jump by milliseconds.
 _LOCK_SLACK_MS = 10
-_LAST_WEEK = 6260  # in 2099
 _FARTHEST_M, _MOST_CYCLES = 1e9, 1e10
 
 _SYSTEM_OF_GNSS = np.full(256, -1)
@@ -105,7 +105,7 @@ def _unpack(frames: Frames) -> tuple[Array, Array, Array]:
     epochs = _records(frames.data, start, _EPOCH)
     counts = epochs["count"].astype(np.int64)
     # Until its first fix, a receiver counts from week 0.
-    timed = (epochs["week"] > 0) & (epochs["week"] < _LAST_WEEK) & (epochs["tow_s"] >= 0)
+    timed = (epochs["week"] > 0) & (epochs["week"] < LAST_WEEK) & (epochs["tow_s"] >= 0)
     timed &= (epochs["tow_s"] <= WEEK_NS / SECOND_NS) & (counts * _MEASUREMENT.itemsize <= room)
     start, epochs, counts = start[timed], epochs[timed], counts[timed]
     time_ns = epochs["week"].astype(np.int64) * WEEK_NS + np.rint(epochs["tow_s"] * SECOND_NS).astype(np.int64)

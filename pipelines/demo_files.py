@@ -14,7 +14,7 @@ from slipmend.formats.antex.write import antex_text
 from slipmend.formats.imu.write import imu_text
 from slipmend.formats.rinex.write_navigation import navigation_text
 from slipmend.formats.rinex.write_observations import observations_text
-from slipmend.formats.sp3 import sp3_text
+from slipmend.formats.sp3.write import sp3_text
 from slipmend.navigation.inertial.grades import GRADES
 from slipmend.navigation.simulation.damage import damage, draw_slips, plan_gaps
 from slipmend.navigation.simulation.imu import simulate_imu

@@ -6,6 +6,8 @@ import numpy as np
 
 from slipmend.schemas.table import Array, Table, column
 
+STANDARD_GRAVITY_M_S2 = 9.80665
+
 
 @dataclass(frozen=True)
 class ImuLayout:

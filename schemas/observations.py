@@ -38,3 +38,8 @@ class Signals(Table):
 class Observations(Tables):
     epochs: Epochs
     signals: Signals
+
+
+def signal_keys(satellite: Array, signal: Array) -> Array:
+    """One integer for each satellite and signal, in their order."""
+    return satellite.astype(np.int64) << 16 | signal

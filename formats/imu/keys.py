@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-STANDARD_GRAVITY_M_S2 = 9.80665
+from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2
 
 
 class TimeForm(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from slipmend.formats import source
+from slipmend.formats.limits import LAST_WEEK
 from slipmend.formats.pos.header import HEADER, Form, date_cells, degrees, read_form
 from slipmend.formats.pos.layout import DEAD_RECKONING, NO_SOLUTION, NORTH_EAST_UP, SINGLE, TERM_COLUMNS, TERM_ROWS
 from slipmend.formats.text import decoding
@@ -20,7 +21,6 @@ from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, WEEK_NS, iso
 
 _JST_NS = 9 * 3600 * SECOND_NS
-_LAST_WEEK = 6260  # in 2099
 # From the deepest mine to a low orbit, as a share of the Earth's radius.
 _RADIUS_RANGE = (0.98, 1.4)
 _ROW_START = re.compile(
@@ -97,7 +97,7 @@ def _times_ns(rows: Rows, form: Form, url: str) -> tuple[Array, Array]:
     if form.time == "week":
         week, valid = rows.numbers(form.time_at).integers(0)
         of_week_ns, valid_too = rows.numbers(form.time_at + 1).integers(9)
-        valid &= valid_too & (week > 0) & (week < _LAST_WEEK) & (of_week_ns >= 0) & (of_week_ns <= WEEK_NS)
+        valid &= valid_too & (week > 0) & (week < LAST_WEEK) & (of_week_ns >= 0) & (of_week_ns <= WEEK_NS)
         moments = Moments((week * WEEK_NS + of_week_ns) * valid, valid, np.zeros(len(rows), bool), False)
     else:
         moments = read_moments(date_cells(rows, form.time, form.time_at), url)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slipmend.formats.rinex.fields import checked_time_system, version_line
-from slipmend.formats.rinex.kernels import RINEX2_FIELDS_A_LINE
+from slipmend.formats.rinex.kernels import LABEL_COLUMN, RINEX2_FIELDS_A_LINE
 from slipmend.formats.rinex.lines import LineReader
 from slipmend.formats.rinex.signal_plans import plans_of
 from slipmend.schemas.signals import GLONASS, SATELLITE_CODES, SYSTEMS, UNKNOWN_CHANNEL
@@ -19,7 +19,6 @@ Vector = tuple[float, float, float]
 MAX_TYPES = 999  # The count has three digits.
 GLONASS_CHANNELS = range(-7, 14)
 _OWN_TIME_SYSTEMS = {"R": "GLO", "E": "GAL", "C": "BDT", "J": "QZS", "I": "IRN"}
-_LABEL_COLUMN = 60
 
 
 @dataclass
@@ -63,10 +62,10 @@ def read_header(reader: LineReader, first: int, last: int) -> Header:
 def amend_header(header: Header, reader: LineReader, first: int, last: int) -> None:
     """Applies the header lines from `first` up to `last`."""
     for row, line in enumerate(reader.lines.strings(first, last), first):
-        if line[_LABEL_COLUMN:].startswith("COMMENT") or not (label := _LABEL.search(line, _LABEL_COLUMN - 2)):
+        if line[LABEL_COLUMN:].startswith("COMMENT") or not (label := _LABEL.search(line, LABEL_COLUMN - 2)):
             continue
         try:
-            _READERS[label[0]](header, line[: label.start()].ljust(_LABEL_COLUMN))
+            _READERS[label[0]](header, line[: label.start()].ljust(LABEL_COLUMN))
         except (ValueError, IndexError) as error:
             raise reader.fault(row, f"its {label[0]} line is malformed: {line.strip()!r}. Mend that line") from error
         checked_time_system(reader, row, header.time_system)

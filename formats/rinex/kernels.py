@@ -20,7 +20,7 @@ NOT_A_NUMBER, MISALIGNED = 1, 2
 # As int64, so that sums with bytes do not wrap when the kernels run uncompiled.
 _SPACE, _HASH, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _MARK = np.array(list(b" #+-.09>"))
 _A, _C, _D, _E, _M, _P, _R, _V = np.array(list(b"ACDEMPRV"))
-_LABEL_COLUMN = 60
+LABEL_COLUMN = 60
 _MOST_DIGITS = 18  # What an int64 holds.
 _LARGEST_VALUE = 1e14  # More than a field of 14 columns holds without an exponent.
 _UPPER_CASE_MASK = 0xDF
@@ -121,7 +121,7 @@ def walk_records(
         if event and count != count:
             count = 0.0
         if flag < 0 or not 0 <= count < 1000:
-            if end - start >= 73 and text[start + _LABEL_COLUMN] == _R and text[start + 66] == _V:  # RINEX VERSION
+            if end - start >= 73 and text[start + LABEL_COLUMN] == _R and text[start + 66] == _V:  # RINEX VERSION
                 return NEW_HEADER, epochs, line, line
             for at in range(start, end):
                 if text[at] > _SPACE:
@@ -134,7 +134,7 @@ def walk_records(
             after = line + max(1, -(-members // RINEX2_SATELLITES_A_LINE)) + members * rinex2_lines
         whole, amends_header = line + 1, False
         while whole < min(after, total):
-            at = starts[whole] + _LABEL_COLUMN
+            at = starts[whole] + LABEL_COLUMN
             letter = text[at] if event and at + 1 < ends[whole] else 0
             if letter < _A and letter != _HASH and _record_flag(text, starts[whole], ends[whole], rinex2) >= 0:
                 break

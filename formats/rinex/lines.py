@@ -9,7 +9,7 @@ import numpy as np
 
 from slipmend.formats import limits
 from slipmend.formats.detect import encoding_of
-from slipmend.formats.packing import UTF8_BOM, Pieces
+from slipmend.formats.packing.pieces import UTF8_BOM, Pieces
 from slipmend.formats.rinex import kernels
 from slipmend.formats.source import Source, cut_off_notice
 from slipmend.schemas.faults import InputError, Notice, Warn

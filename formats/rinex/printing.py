@@ -60,8 +60,3 @@ class PhaseFitter:
                 self._wraps[key] = int(wraps[rows[-1]])
         fitted = thousandths - wraps * _WRAP
         return np.where(fitted == 0, 1, fitted), changed  # 0.000 would be read as missing.
-
-
-def signal_keys(satellite: Array, signal: Array) -> Array:
-    """One integer for each satellite and signal, in their order."""
-    return satellite.astype(np.int64) << 16 | signal

@@ -17,11 +17,11 @@ from slipmend.formats.rinex.header import Header
 from slipmend.formats.rinex.kernels import PHASE, SIGNAL, VALUE_WIDTH
 from slipmend.formats.rinex.lines import SPACE
 from slipmend.formats.rinex.observations import Stretch, read_stretches
-from slipmend.formats.rinex.printing import PhaseFitter, header_line, signal_keys, value_fields
+from slipmend.formats.rinex.printing import PhaseFitter, header_line, value_fields
 from slipmend.formats.rinex.write_observations import observations_text
 from slipmend.formats.source import open_source
 from slipmend.schemas.faults import Warn, ignore
-from slipmend.schemas.observations import LOST_LOCK, Observations, Signals
+from slipmend.schemas.observations import LOST_LOCK, Observations, Signals, signal_keys
 from slipmend.schemas.signals import SYSTEMS, system_of
 from slipmend.schemas.slips import REPAIRED, RESET, Slips
 from slipmend.schemas.table import Array

@@ -12,10 +12,9 @@ from slipmend.formats.rinex.printing import (
     PhaseFitter,
     calendar,
     header_line,
-    signal_keys,
     value_fields,
 )
-from slipmend.schemas.observations import LOST_LOCK, Epochs, Observations, Signals
+from slipmend.schemas.observations import LOST_LOCK, Epochs, Observations, Signals, signal_keys
 from slipmend.schemas.signals import GLONASS, SYSTEMS, UNKNOWN_CHANNEL, satellite_name, signal_name, system_of
 from slipmend.schemas.table import Array
 

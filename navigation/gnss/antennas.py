@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss.phase_centres import centre_for, clock_offset_m
+from slipmend.navigation.gnss.orbits.phase_centres import centre_for, clock_offset_m
 from slipmend.navigation.gnss.sight import Sight
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.gnss.windup import satellite_axes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss import orbit_kernels as layout
-from slipmend.navigation.gnss.phase_centres import CLOCK_BANDS
+from slipmend.navigation.gnss.orbits import kernels as layout
+from slipmend.navigation.gnss.orbits.phase_centres import CLOCK_BANDS
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, frequency_hz, system_of
 from slipmend.schemas.table import Array

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss import orbit_kernels as layout
-from slipmend.navigation.gnss.broadcast import broadcast_layer
-from slipmend.navigation.gnss.layers import satellite_time_key
-from slipmend.navigation.gnss.phase_centres import antenna_layer
-from slipmend.navigation.gnss.precise_clocks import clock_layer
-from slipmend.navigation.gnss.precise_orbits import orbit_layer
+from slipmend.navigation.gnss.orbits import kernels as layout
+from slipmend.navigation.gnss.orbits.broadcast import broadcast_layer
+from slipmend.navigation.gnss.orbits.layers import satellite_time_key
+from slipmend.navigation.gnss.orbits.phase_centres import antenna_layer
+from slipmend.navigation.gnss.orbits.precise_clocks import clock_layer
+from slipmend.navigation.gnss.orbits.precise_orbits import orbit_layer
 from slipmend.schemas.orbits import GlonassStates
 from slipmend.schemas.products import Products
 from slipmend.schemas.signals import SATELLITE_CODES, UNKNOWN_CHANNEL
@@ -82,7 +82,7 @@ class Sky:
         )
 
     def packed_states(self, time_ns: Any, satellite: Any, anchor_ns: Any, rows: int = 1) -> tuple[Array, Array]:
-        """`states` as `orbit_kernels` lays them out, with room for what `sight` adds. Scalars are repeated."""
+        """`states` as `orbits.kernels` lays them out, with room for what `sight` adds. Scalars are repeated."""
         given = time_ns, time_ns if anchor_ns is None else anchor_ns, satellite
         (count,) = np.broadcast_shapes((rows,), *(np.shape(values) for values in given))
         keys = np.empty((3, count), np.int64)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss.dynamics import EARTH_GM_M3_S2
 from slipmend.navigation.gnss.ocean_loading import ocean_loading_enu_m
+from slipmend.navigation.gnss.orbits.dynamics import EARTH_GM_M3_S2
 from slipmend.navigation.gnss.sun_moon import MOON_GM_M3_S2, SUN_GM_M3_S2, sun_and_moon_e_m
 from slipmend.navigation.gnss.tidal_waves import wave_phases_rad
 from slipmend.schemas.geodesy import SEMI_MAJOR_AXIS_M, enu_axes

@@ -8,7 +8,6 @@ import numpy as np
 from slipmend.navigation.inertial import alignment, misreadings
 from slipmend.navigation.inertial.alignment import EASY_STRAIN
 from slipmend.navigation.inertial.filtering import Run, model_of
-from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2
 from slipmend.navigation.inertial.imu_log import ImuLog
 from slipmend.navigation.inertial.matching import Manoeuvres, Motion, manoeuvres_of
 from slipmend.navigation.inertial.nodes import Nodes
@@ -18,7 +17,7 @@ from slipmend.navigation.inertial.passes.states import Model, Samples, State
 from slipmend.navigation.inertial.rotations import angle_about_rad
 from slipmend.schemas.faults import InputError, Warn
 from slipmend.schemas.geodesy import enu_axes
-from slipmend.schemas.imu import ImuSetup
+from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, ImuSetup
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS
 

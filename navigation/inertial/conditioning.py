@@ -5,10 +5,10 @@ Every result depends only on the samples within two seconds or so, so it is the 
 
 import numpy as np
 
-from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2, Noise
+from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.passes.states import Samples
 from slipmend.schemas.faults import Notice, Warn
-from slipmend.schemas.imu import Imu
+from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, Imu
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, iso
 

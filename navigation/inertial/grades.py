@@ -3,9 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from slipmend.schemas.imu import ImuSetup
+from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, ImuSetup
 
-STANDARD_GRAVITY_M_S2 = 9.80665
 _MICRO_G = 1e-6 * STANDARD_GRAVITY_M_S2
 _DEGREE = math.pi / 180
 

@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from slipmend.navigation.inertial.grades import STANDARD_GRAVITY_M_S2
 from slipmend.schemas.faults import InputError, Notice
-from slipmend.schemas.imu import ImuLayout, ImuSetup
+from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, ImuLayout, ImuSetup
 from slipmend.schemas.time import iso
 
 _DEGREES = 180 / math.pi

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slipmend.navigation.gnss.broadcast import earth_rate_rad_s, gm_m3_s2
-from slipmend.navigation.gnss.dynamics import EARTH_J2
-from slipmend.navigation.gnss.phase_centres import CLOCK_BANDS, clock_offset_m
+from slipmend.navigation.gnss.orbits.broadcast import earth_rate_rad_s, gm_m3_s2
+from slipmend.navigation.gnss.orbits.dynamics import EARTH_J2
+from slipmend.navigation.gnss.orbits.phase_centres import CLOCK_BANDS, clock_offset_m
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.gnss.windup import satellite_axes
 from slipmend.schemas.geodesy import SEMI_MAJOR_AXIS_M

@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 
-from slipmend.schemas.observations import LOST_LOCK, Observations, Signals
+from slipmend.schemas.observations import LOST_LOCK, Observations, Signals, signal_keys
 from slipmend.schemas.slips import GAP, REPAIRED, Slips
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS
@@ -97,4 +97,4 @@ def _outside(gaps: Array, time_ns: Array) -> Array:
 
 
 def _stream(rows: Signals | Slips) -> Array:
-    return rows.satellite.astype(np.int32) << 16 | rows.signal
+    return signal_keys(rows.satellite, rows.signal)

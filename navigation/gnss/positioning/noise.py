@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slipmend.navigation.gnss.phase_centres import CLOCK_BANDS
+from slipmend.navigation.gnss.orbits.phase_centres import CLOCK_BANDS
+from slipmend.navigation.gnss.orbits.precise_clocks import SAMPLE_SIGMA_M
 from slipmend.navigation.gnss.positioning import states
 from slipmend.navigation.gnss.positioning.drifts import is_forecast
 from slipmend.navigation.gnss.positioning.tracks import CODES, ORBIT_HEIGHT_M, PHASES, SLOTS, TrackRows, Tracks
-from slipmend.navigation.gnss.precise_clocks import SAMPLE_SIGMA_M
 from slipmend.schemas.signals import GLONASS, SYSTEMS, band_of, system_of
 from slipmend.schemas.table import Array
 

@@ -12,7 +12,7 @@ from slipmend.formats.rinex.printing import value_fields
 from slipmend.formats.rinex.write_navigation import navigation_text
 from slipmend.formats.rinex.write_observations import observations_text
 from slipmend.formats.source import read_all
-from slipmend.formats.sp3 import sp3_text
+from slipmend.formats.sp3.write import sp3_text
 from slipmend.schemas.observations import Epochs, Observations, Signals
 from slipmend.schemas.orbits import OrbitFile, PreciseOrbits
 from slipmend.schemas.signals import UNKNOWN_CHANNEL, signal_code

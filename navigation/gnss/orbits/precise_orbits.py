@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slipmend.navigation.gnss.broadcast import HIGHEST_ORBIT_M, LOWEST_ORBIT_M, is_geostationary
-from slipmend.navigation.gnss.dynamics import continue_orbits
-from slipmend.navigation.gnss.layers import Layer, spans_of
-from slipmend.navigation.gnss.orbit_kernels import NODE_COLUMNS, NODE_SIGMA, NODE_SUN, WINDOW_NODES
-from slipmend.navigation.gnss.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
+from slipmend.navigation.gnss.orbits.broadcast import HIGHEST_ORBIT_M, LOWEST_ORBIT_M, is_geostationary
+from slipmend.navigation.gnss.orbits.dynamics import continue_orbits
+from slipmend.navigation.gnss.orbits.kernels import NODE_COLUMNS, NODE_SIGMA, NODE_SUN, WINDOW_NODES
+from slipmend.navigation.gnss.orbits.layers import Layer, spans_of
+from slipmend.navigation.gnss.orbits.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
 from slipmend.navigation.gnss.sun_moon import sun_and_moon_e_m
 from slipmend.schemas.orbits import OrbitFile, PreciseOrbits
 from slipmend.schemas.signals import system_of

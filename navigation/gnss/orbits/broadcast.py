@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss import orbit_kernels as layout
-from slipmend.navigation.gnss.dynamics import EARTH_GM_M3_S2, GLONASS_STEP_S, glonass_positions_e_m
-from slipmend.navigation.gnss.layers import Layer, covered, satellite_time_key, spans_of
-from slipmend.navigation.gnss.phase_centres import ionosphere_free_share
+from slipmend.navigation.gnss.orbits import kernels as layout
+from slipmend.navigation.gnss.orbits.dynamics import EARTH_GM_M3_S2, GLONASS_STEP_S, glonass_positions_e_m
+from slipmend.navigation.gnss.orbits.layers import Layer, covered, satellite_time_key, spans_of
+from slipmend.navigation.gnss.orbits.phase_centres import ionosphere_free_share
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S
 from slipmend.schemas.orbits import ELEMENTS, MESSAGES, GlonassStates, Kepler, OrbitFile
 from slipmend.schemas.signals import BEIDOU, GALILEO, system_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.navigation.gnss.layers import covered, satellite_time_key
+from slipmend.navigation.gnss.orbits.layers import covered, satellite_time_key
 from slipmend.schemas.table import Array, Table, column
 from slipmend.schemas.time import SECOND_NS
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from slipmend.navigation.gnss.layers import Layer, spans_of
-from slipmend.navigation.gnss.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
+from slipmend.navigation.gnss.orbits.layers import Layer, spans_of
+from slipmend.navigation.gnss.orbits.samples import Samples, long_runs, merge, reach_of_runs, runs, samples_of
 from slipmend.schemas.orbits import OrbitFile, PreciseClocks, PreciseOrbits
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from slipmend.navigation.gnss.dynamics import EARTH_GM_M3_S2
+from slipmend.navigation.gnss.orbits.dynamics import EARTH_GM_M3_S2
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S, ECCENTRICITY_SQUARED, FLATTENING, SEMI_MAJOR_AXIS_M
 from slipmend.schemas.kernel import kernel, subkernel
 from slipmend.schemas.signals import SATELLITE_CODES, SPEED_OF_LIGHT_M_S

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slipmend.navigation.gnss.orbit_kernels import END, START
+from slipmend.navigation.gnss.orbits.kernels import END, START
 from slipmend.schemas.table import Array
 
 
@@ -14,7 +14,7 @@ class Layer:
     """Spans that do not overlap, sorted by satellite and time, and the table that they point into."""
 
     satellite: Array  # of each span
-    spans: Array  # (spans, 4); `orbit_kernels` names the columns
+    spans: Array  # (spans, 4); `orbits.kernels` names the columns
     time_ns: Array  # of each row of the table
     table: Array
 

@@ -1,0 +1,1 @@
+"""SP3 precise orbits."""

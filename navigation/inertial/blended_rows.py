@@ -1,0 +1,118 @@
+"""The rows of a blended trajectory: which times get one, and how the smoothed INS meets the GNSS track at each."""
+
+import numpy as np
+
+from slipmend.navigation.inertial.alignment import any_direction_m2
+from slipmend.navigation.inertial.earlier_headings import EarlierHeadings
+from slipmend.navigation.inertial.filtering import Run
+from slipmend.navigation.inertial.nodes import SAME_EPOCH_NS, Nodes
+from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
+from slipmend.navigation.inertial.pilot import Leg
+from slipmend.navigation.inertial.resampling import between_nodes, interpolated, nearest_rows
+from slipmend.navigation.inertial.rotations import roll_pitch_heading_rad
+from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.positions import INERTIAL, Trajectory
+from slipmend.schemas.table import Array
+from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS
+
+PRECISE_M = 0.15  # a row with a smaller 3-D sigma is kept as it is, unless the IMU halves its variance
+
+
+def to_antenna_e_m(rows: Trajectory) -> Array:
+    """From the marker to the antenna."""
+    return np.asarray((rows.antenna_delta_enu_m[:, None] @ enu_axes(rows.position_e_m))[:, 0])
+
+
+def _with_missed_epochs(time_ns: Array) -> Array:
+    """Gaps that the IMU may bridge get epochs at about the track's usual interval."""
+    spans_ns = np.diff(time_ns)
+    if not len(spans_ns):
+        return time_ns
+    steps = np.rint(spans_ns / np.median(spans_ns)).astype(np.int64)
+    gaps = np.flatnonzero((steps > 1) & (spans_ns < LONGEST_COAST_S * SECOND_NS))
+    missed_ns = [time_ns[gap] + np.arange(1, steps[gap]) * spans_ns[gap] // steps[gap] for gap in gaps]
+    return np.sort(np.concatenate([time_ns, *missed_ns]))
+
+
+class BlendedRows:
+    """Collects the trajectory's rows, leg by leg."""
+
+    def __init__(self, track: Trajectory, rate_hz: float | None) -> None:
+        self.track, self.rate_hz = track, rate_hz
+        solved = np.isfinite(track.position_e_m[:, 0])
+        self.solved = track if solved.all() else track[solved]
+        self.epochs_ns = _with_missed_epochs(track.time_ns)
+        self.parts: list[Trajectory] = []
+        self.next_ns = START_NS
+        self.aligned = False
+        self.headings = EarlierHeadings()
+
+    def trace_ns(self, nodes: Nodes) -> Array:
+        return (
+            np.union1d(nodes.time_ns, self._wanted_ns(nodes.time_ns[0], nodes.time_ns[-1]))
+            if len(nodes)
+            else nodes.time_ns
+        )
+
+    def add(self, leg: Leg) -> None:
+        if leg.run is None or not len(leg.nodes):
+            return
+        run, count = leg.run, min(len(leg.nodes) + 1, leg.run.passed)
+        if count < 2:
+            return
+        first_ns, last_ns = int(run.nodes.time_ns[0]), int(run.nodes.time_ns[count - 1])
+        self.parts.append(self.track.between(self.next_ns, first_ns))
+        time_ns = self._wanted_ns(max(first_ns, self.next_ns), last_ns)
+        self.next_ns, self.aligned = last_ns + 1, self.aligned or leg.heading_known
+        if len(time_ns):
+            self.parts.append(self._rows(run, count, time_ns, leg.heading_known))
+            self.headings.add(self.parts[-1], run, count, leg.heading_known)
+
+    def finished(self) -> Trajectory:
+        return Trajectory.concat([*self.parts, self.track.between(self.next_ns, END_NS)])
+
+    def _wanted_ns(self, first_ns: int, last_ns: int) -> Array:
+        if self.rate_hz is None:
+            return self.epochs_ns[slice(*np.searchsorted(self.epochs_ns, (first_ns, last_ns + 1)))]
+        # Counted from a whole day, so that a float holds the times exactly enough.
+        origin_ns, step_ns = self.track.time_ns[0] // DAY_NS * DAY_NS, 1e9 / self.rate_hz
+        last_ns = min(last_ns, self.track.time_ns[-1])
+        steps = np.arange((first_ns - origin_ns) // step_ns, (last_ns - origin_ns) // step_ns + 2)
+        time_ns = origin_ns + np.rint(steps * step_ns).astype(np.int64)
+        return np.asarray(time_ns[(time_ns >= first_ns) & (time_ns <= last_ns)])
+
+    def _rows(self, run: Run, count: int, time_ns: Array, heading_known: bool) -> Trajectory:
+        antenna_e_m, covariance_e_m2, velocity_e_m_s, mat_eb = between_nodes(run, count, time_ns)
+        near = self.solved.between(run.nodes.time_ns[0], run.nodes.time_ns[count - 1] + 1)
+        # Precise rows stand as GNSS gave them, and the rows between are shifted to meet them.
+        at = np.searchsorted(run.nodes.time_ns, near.time_ns)
+        given_m2, smoothed_m2 = (np.trace(c, axis1=1, axis2=2) for c in (near.covariance_e_m2, run.dp[at]))
+        kept = ~(given_m2 > PRECISE_M**2) & ~(smoothed_m2 < given_m2 / 2)
+        if len(near):
+            shift_e_m = (run.nodes.position_e_m[at] - run.smoothed_delta_e_m(at)) * kept[:, None]
+            antenna_e_m += interpolated(time_ns, near.time_ns, shift_e_m)
+
+        nearest = self.solved[nearest_rows(self.solved.time_ns, time_ns)]
+        reach_ns = min(SAME_EPOCH_NS, 0.5e9 / self.rate_hz) if self.rate_hz else 0
+        from_gnss = np.abs(nearest.time_ns - time_ns) <= reach_ns
+        as_given = (
+            from_gnss & np.isin(nearest.time_ns, near.time_ns[kept]) & np.isfinite(nearest.covariance_e_m2[:, 0, 0])
+        )
+        covariance_e_m2[as_given] = nearest.covariance_e_m2[as_given]
+        position_e_m, axes = antenna_e_m - to_antenna_e_m(nearest), enu_axes(antenna_e_m)
+        attitude_rad = roll_pitch_heading_rad(mat_eb, antenna_e_m)
+        if not heading_known:  # The departure from a straight line between GNSS rows may point any way.
+            attitude_rad[:, 2] = np.nan
+            swerve_e_m = position_e_m - interpolated(time_ns, self.solved.time_ns, self.solved.position_e_m)
+            covariance_e_m2 += any_direction_m2(swerve_e_m * ~from_gnss[:, None], position_e_m)
+        return Trajectory.of(
+            time_ns,
+            position_e_m=position_e_m,
+            covariance_e_m2=covariance_e_m2,
+            solution=np.where(from_gnss, nearest.solution, INERTIAL),
+            satellites=nearest.satellites * from_gnss,
+            references=nearest.references * from_gnss,
+            antenna_delta_enu_m=nearest.antenna_delta_enu_m,
+            velocity_enu_m_s=(axes @ velocity_e_m_s[..., None])[..., 0],
+            attitude_rad=attitude_rad,
+        )
