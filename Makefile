@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := pipelines transforms schemas navigation formats
+EXTRAS := s3,gcs,dataflow,test,lint
 
 .PHONY: demo test lint types prism
 
@@ -8,7 +9,7 @@ demo: .venv/product
 	$(BIN)/slipmend demo --out out/demo
 
 test: .venv/development
-	PATH="$(CURDIR)/$(BIN):$(CURDIR)/build/tools:$$PATH" $(BIN)/pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= PATH="$(CURDIR)/$(BIN):$(CURDIR)/build/tools:$$PATH" $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/development types
 	$(BIN)/ruff check .
@@ -30,12 +31,17 @@ build/tools/prism: pyproject.toml
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# uv installs in seconds what takes pip minutes; pip serves where uv cannot. The import leaves bytecode for a quick start.
+define install
+	($(BIN)/python -m pip install --quiet uv && $(BIN)/uv pip install --quiet --system-certs --python $(BIN)/python -e '$(1)') \
+		|| $(BIN)/python -m pip install --quiet -e '$(1)'
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -c 'import slipmend.pipelines.cli, slipmend.pipelines.api, jinja2'
+endef
+
 .venv/product: pyproject.toml setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
-	$(BIN)/python -m compileall -q $(SOURCE)
+	$(call install,.)
 	touch $@
 
 .venv/development: pyproject.toml setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[s3,gcs,dataflow,test,lint]'
-	$(BIN)/python -m compileall -q $(SOURCE)
+	$(call install,.[$(EXTRAS)])
 	touch $@ .venv/product
