@@ -7,14 +7,12 @@ Times are this process's CPU time, with the kernels compiled.
 
 import pickle
 import sys
-import time
-import tracemalloc
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from measuring import cpu_s, peak_mb, run_parts
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -64,16 +62,6 @@ def blend_in_pieces(drive: Drive) -> Trajectory:
     return blend(drive.setup, 0.0, pieces, track, None, ignore)
 
 
-def cpu_s(work: Callable[[], object], repeats: int) -> float:
-    """The least of several runs, which leaves out other programs' disturbance."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def speed() -> None:
     for work in (navigate_in_steps, blend_in_pieces):
         print(f"drive-multi, {work.__name__}: {1e3 * cpu_s(partial(work, real_drive('drive-multi')), 10):.0f} ms")
@@ -85,16 +73,10 @@ def scaling() -> None:
     for label, hours, still_s in (("driving", 1, 30.0), ("driving", 10, 30.0), ("parked", 1, 4000.0)):
         drive = simulated_drive(3600 * hours, rate_hz=100.0, still_s=still_s)
         for work in (navigate_in_steps, blend_in_pieces):
-            seconds = cpu_s(partial(work, drive), 1)
-            tracemalloc.start()
-            result = work(drive)
-            peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            state = f", state {result / 1e3:.0f} kB" if isinstance(result, int) else ""
-            print(f"  {hours:2} h {label}, {work.__name__}: {seconds:.2f} s, {peak_mb:.0f} MB{state}")
+            job = partial(work, drive)
+            state = f", state {navigate_in_steps(drive) / 1e3:.0f} kB" if work is navigate_in_steps else ""
+            print(f"  {hours:2} h {label}, {work.__name__}: {cpu_s(job, 1):.2f} s, {peak_mb(job):.0f} MB{state}")
 
 
 if __name__ == "__main__":
-    for part in (errors, speed, scaling):
-        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            part()
+    run_parts(errors, speed, scaling)

@@ -1,7 +1,8 @@
 """The processor time of each model, a row at a time and against the range model; and that of the simulator."""
 
-import time
 from collections.abc import Callable
+
+from measuring import cpu_s
 
 from slipmend.navigation.gnss import antennas, tides, troposphere, windup
 from slipmend.navigation.gnss.sight import sight
@@ -15,16 +16,6 @@ from slipmend.schemas.products import Products
 
 DURATION_S = 5 * 3600
 ROWS = 100_000
-
-
-def cpu_s(work: Callable[[], object]) -> float:
-    """The better of two runs: the first may have to compile."""
-    spans_s = []
-    for _ in range(2):
-        start_s = time.process_time()
-        work()
-        spans_s.append(time.process_time() - start_s)
-    return min(spans_s)
 
 
 def main() -> None:
@@ -47,11 +38,11 @@ def main() -> None:
         "satellite antenna": lambda: antennas.satellite_correction_m(sky, time_ns, satellite, signal, seen),
         "solid tide": lambda: tides.tide_e_m(time_ns, place_e_m),
     }
-    spans_s = {name: cpu_s(work) for name, work in models.items()}
+    spans_s = {name: cpu_s(work, 2) for name, work in models.items()}
     for name, span_s in spans_s.items():
         print(f"{name:24}{1e6 * span_s / ROWS:6.2f} µs a row{span_s / spans_s['range, precise orbits']:6.1f} ×")
-    print(f"5 h of observations at 1 Hz {cpu_s(lambda: simulate_observations(world, van)):.1f} s")
-    print(f"5 h of IMU at 100 Hz {cpu_s(lambda: simulate_imu(world, van, GRADES['consumer'])):.1f} s")
+    print(f"5 h of observations at 1 Hz {cpu_s(lambda: simulate_observations(world, van), 2):.1f} s")
+    print(f"5 h of IMU at 100 Hz {cpu_s(lambda: simulate_imu(world, van, GRADES['consumer']), 2):.1f} s")
 
 
 if __name__ == "__main__":

@@ -7,13 +7,11 @@ for the positioning stage alone, with the kernels compiled.
 """
 
 import sys
-import time
-import tracemalloc
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from measuring import cpu_s, peak_mb, run_parts
 
 from slipmend.navigation.gnss.positioning.survey import survey
 from slipmend.navigation.simulation.damage import damage, draw_slips, plan_gaps
@@ -148,37 +146,18 @@ def repair() -> None:
         show("  reset", mended.with_phases(arc_ns=np.maximum(phases.arc_ns, last_gap_ns)))
 
 
-def cpu_s(work: Callable[[], object]) -> float:
-    """The least of three runs, which leaves out compiling."""
-    times_s = []
-    for _ in range(3):
-        start_s = time.process_time()
-        work()
-        times_s.append(time.process_time() - start_s)
-    return min(times_s)
-
-
 def cost() -> None:
-    print(f"BRUX from M0SE, 24 h at 30 s, GPS: {cpu_s(cases.stations('BRUX', 'M0SE').solve):.2f} s")
-    print(f"drive-multi: {cpu_s(cases.drive('drive-multi').solve):.3f} s")
+    print(f"BRUX from M0SE, 24 h at 30 s, GPS: {cpu_s(cases.stations('BRUX', 'M0SE').solve, 3):.2f} s")
+    print(f"drive-multi: {cpu_s(cases.drive('drive-multi').solve, 3):.3f} s")
     for systems, places in ("G", FAR[:1]), ("GE", FAR):
         van = cases.simulated(5 * HOUR_S, *places, systems=systems)
         for hours in 1, 5:
             case = van.during(0, hours * HOUR_S)
-            taken_s = cpu_s(case.solve)
-            tracemalloc.start()
-            case.solve()
-            peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            print(f"{hours} h at 1 Hz, {systems}, {len(places)} far references: {taken_s:.2f} s, peak {peak_mb:.0f} MB")
+            taken_s, held_mb = cpu_s(case.solve, 3), peak_mb(case.solve)
+            print(f"{hours} h at 1 Hz, {systems}, {len(places)} far references: {taken_s:.2f} s, peak {held_mb:.0f} MB")
     hour = van.during(0, HOUR_S)
-    print(f"the same hour, forward only: {cpu_s(lambda: hour.solve(smooth=False)):.2f} s")
+    print(f"the same hour, forward only: {cpu_s(lambda: hour.solve(smooth=False), 3):.2f} s")
 
-
-PARTS = {part.__name__: part for part in (accuracy, cold, figure, repair, cost)}
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"Unknown: {', '.join(sorted(unknown))}.\n\n{__doc__}")
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run_parts(accuracy, cold, figure, repair, cost)

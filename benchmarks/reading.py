@@ -7,22 +7,19 @@ Times are this process's CPU time on unpacked files, with the kernels compiled.
 
 import sys
 import tempfile
-import time
-import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import georinex
+from measuring import DATA, cpu_s, peak_mb
 
 from slipmend.formats.read import read_observations, read_orbits
 from slipmend.formats.source import read_all
 from slipmend.schemas.signals import SYSTEMS
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 TARGET_RATIO = 20
-REPEATS = 5
 
 
 def read_through(path: Path, systems: str = SYSTEMS) -> None:
@@ -32,16 +29,6 @@ def read_through(path: Path, systems: str = SYSTEMS) -> None:
 
 def read_navigation(path: Path) -> None:
     read_orbits(str(path))
-
-
-def cpu_s(work: Callable[[], object], repeats: int = REPEATS) -> float:
-    """The least of several runs, which leaves out compiling and other programs' disturbance."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def unpacked(name: str, folder: Path) -> Path:
@@ -74,11 +61,8 @@ def growth(folder: Path) -> None:
         path.write_bytes(day * days)
         size_mb = days * len(day) / 1e6
         all_s, gps_s = cpu_s(partial(read_through, path)), cpu_s(partial(read_through, path, "G"))
-        tracemalloc.start()
-        read_through(path)
-        peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        print(f"{days:<24}{size_mb:6.0f}{size_mb / all_s:19.0f}{size_mb / gps_s:11.0f}{peak_mb:17.0f}")
+        held_mb = peak_mb(partial(read_through, path))
+        print(f"{days:<24}{size_mb:6.0f}{size_mb / all_s:19.0f}{size_mb / gps_s:11.0f}{held_mb:17.0f}")
 
 
 def main() -> int:

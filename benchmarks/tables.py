@@ -8,15 +8,13 @@ Times are CPU times, the least of several runs, with the kernels compiled.
 import collections
 import gzip
 import io
-import resource
 import subprocess
 import tempfile
-import tracemalloc
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from measuring import DATA, cpu_s, peak_mb
 
 from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.imu.read import read_imu
@@ -25,24 +23,8 @@ from slipmend.formats.read import read_observations
 from slipmend.schemas.imu import Imu, ImuLayout
 from slipmend.schemas.time import WEEK_NS
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 NEAR_NS = 1710 * WEEK_NS
-REPEATS = 5
 HOUR_ROWS = 360_000
-
-
-def cpu_ms(work: Callable[[], object], repeats: int = REPEATS) -> float:
-    """Child processes count too."""
-
-    def used_s() -> float:
-        return sum(sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-
-    times_s = []
-    for _ in range(repeats):
-        start_s = used_s()
-        work()
-        times_s.append(used_s() - start_s)
-    return 1000 * min(times_s)
 
 
 def read_table(path: Path) -> None:
@@ -73,7 +55,7 @@ def against_others(folder: Path) -> None:
     }
     print(f"{'':26}{'slipmend, ms':>14}{'other, ms':>11}{'ratio':>7}")
     for name, (ours, other) in pairs.items():
-        ours_ms, other_ms = cpu_ms(ours), cpu_ms(other)
+        ours_ms, other_ms = 1e3 * cpu_s(ours), 1e3 * cpu_s(other)
         print(f"{name:26}{ours_ms:14.0f}{other_ms:11.0f}{other_ms / ours_ms:7.1f}")
 
 
@@ -88,11 +70,8 @@ def growth(folder: Path) -> None:
         with path.open("ab") as file:
             file.write(imu_text(hour))
         if count in (2, 8):
-            tracemalloc.start()
-            read_table(path)
-            peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            print(f"IMU, {count} h at 100 Hz: {cpu_ms(partial(read_table, path), 2):.0f} ms, peak {peak_mb:.0f} MB")
+            read = partial(read_table, path)
+            print(f"IMU, {count} h at 100 Hz: {1e3 * cpu_s(read, 2):.0f} ms, peak {peak_mb(read):.0f} MB")
 
 
 if __name__ == "__main__":

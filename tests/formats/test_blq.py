@@ -4,7 +4,9 @@ import pytest
 from slipmend.formats import blq
 from slipmend.schemas.faults import InputError
 from support.data import shared
-from support.tables import BLQ, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import BLQ
 
 
 def test_a_file_of_the_loading_service():

@@ -7,28 +7,20 @@ import tracemalloc
 import pytest
 
 from slipmend.schemas.faults import InputError
+from support.files import mutated, save
 from support.table_readers import READERS, SNIFFERS
-from support.tables import save
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-PIECES = [b"", b"\n", b",", b" ", b'"', b"-", b"\0", b"\xff" * 8, b"9" * 25, b"1e99", b"nan", b"#", b"0"]
-
-
-def mutated(data, chance):
-    for _ in range(chance.randint(1, 4)):
-        at, other = chance.randrange(len(data) + 1), chance.randrange(len(data) + 1)
-        piece = chance.choice([*PIECES, chance.randbytes(2), data[other : other + 60]])
-        data = data[:at] + piece + data[at + chance.choice([0, 1, len(piece), len(piece), 30, len(data)]) :]
-    return data
+WORDS = [b"\n", b",", b" ", b'"', b"-", b"\0", b"\xff" * 8, b"9" * 25, b"1e99", b"nan", b"#", b"0"]
 
 
 @pytest.mark.parametrize("name", READERS)
 def test_mutations(tmp_path, name):
     read, valid = READERS[name]
     assert len(read(save(tmp_path, valid)))
-    chance = random.Random(name)
+    rng = random.Random(name)
     for _ in range(120):
-        url = save(tmp_path, data := mutated(valid, chance))
+        url = save(tmp_path, data := mutated(valid, rng, WORDS))
         for looks_like in SNIFFERS:
             looks_like(data)
         try:

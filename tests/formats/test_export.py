@@ -14,7 +14,8 @@ from slipmend.formats.export import EXPORTS, export_trajectory
 from slipmend.formats.pos.read import read_positions
 from slipmend.schemas.positions import Trajectory
 from support.data import program
-from support.tables import START_NS, save
+from support.files import save
+from support.tables import START_NS
 
 LATITUDES, LONGITUDES = -0.002 + 0.001 * np.arange(5), -105.5 + 0.002 * np.arange(5)
 

@@ -4,7 +4,8 @@ import pytest
 
 from slipmend.formats.inspect import inspect_file
 from support.data import SHARED, shared
-from support.rinex import epoch3, header, label, saved, types3
+from support.files import label, save
+from support.rinex import epoch3, header, types3
 
 TABLE = SHARED / "data/formats/expected.tsv"
 CORPUS = list(csv.DictReader(TABLE.read_text().splitlines(), delimiter="\t")) if TABLE.exists() else []
@@ -22,7 +23,7 @@ def test_the_corpus(row):
 def test_counts_are_of_what_is_written(tmp_path):
     text = header("3.04", types3("G", "L1C"), types3("L", "C1C"), label(" " * 48 + "BDT", "TIME OF FIRST OBS"))
     text += epoch3(0.0019, G01=[1], G02=[], L51=[2]) + epoch3(1) + epoch3(1, 1, G01=[0]) + epoch3(2, 6, G09=[1])
-    assert inspect_file(saved(tmp_path, text)) == {
+    assert inspect_file(save(tmp_path, text)) == {
         "kind": "observations",
         "version": "3.04",
         "epochs": 3,

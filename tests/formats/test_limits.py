@@ -13,8 +13,9 @@ from slipmend.formats import limits
 from slipmend.formats.read import read_observations
 from slipmend.formats.source import read_all
 from slipmend.schemas.faults import InputError
+from support.files import label, save
 from support.orbit_files import CLOCK, NAVIGATION, SP3
-from support.rinex import drive, epoch3, event, header, label, read, saved, types3
+from support.rinex import drive, epoch3, event, header, read, types3
 
 OPENING = header("3.04", types3("G", "C1C", "L1C"))
 
@@ -67,8 +68,8 @@ def test_past_a_limit_comes_a_refusal_within_caps_on_memory_and_time(tmp_path):
         "sp3": (bomb(SP3, b"*\n", bz2.compress), "1,000,000 lines cannot be read"),
         "clock": (bomb(CLOCK, b"AS \n", bz2.compress), "1,000,000 lines cannot be read"),
     }
-    urls = {saved(tmp_path, content, name): message for name, (content, message) in cases.items()}
-    command = [sys.executable, "-c", CAPPED, saved(tmp_path, drive(3)), *urls]
+    urls = {save(tmp_path, content, name): message for name, (content, message) in cases.items()}
+    command = [sys.executable, "-c", CAPPED, save(tmp_path, drive(3)), *urls]
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     for url, answer in json.loads(done.stdout).items():
@@ -76,7 +77,7 @@ def test_past_a_limit_comes_a_refusal_within_caps_on_memory_and_time(tmp_path):
 
 
 def test_limits_on_size(tmp_path, monkeypatch):
-    url = saved(tmp_path, drive(3))
+    url = save(tmp_path, drive(3))
     monkeypatch.setattr(limits, "MAX_WHOLE_FILE_BYTES", 2 * limits.KIB)
     with pytest.raises(InputError, match="larger than the limit of 2 KiB"):
         read_all(url)
@@ -87,7 +88,7 @@ def test_limits_on_size(tmp_path, monkeypatch):
 
 def test_the_limit_on_rate(tmp_path):
     def at_rate(rate_hz):
-        return saved(tmp_path, OPENING + "".join(epoch3(i / rate_hz, G01=[1, 1]) for i in range(1200)))
+        return save(tmp_path, OPENING + "".join(epoch3(i / rate_hz, G01=[1, 1]) for i in range(1200)))
 
     assert len(read(at_rate(500)).epochs) == 1200
     with pytest.raises(InputError, match="faster than the limit of 500 Hz"):
@@ -98,7 +99,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
     opening, _, body = drive(3).partition("END OF HEADER\n")
     body, peaks = body.replace("ANT # / TYPE", "COMMENT"), []
     for repeats in (1, 300, 1500):
-        url = saved(tmp_path, opening + "END OF HEADER\n" + body * repeats)
+        url = save(tmp_path, opening + "END OF HEADER\n" + body * repeats)
         tracemalloc.start()
         assert sum(len(chunk.epochs) for chunk in read_observations(url)) >= 40
         peaks.append(tracemalloc.get_traced_memory()[1])

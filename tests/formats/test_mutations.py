@@ -15,8 +15,9 @@ from slipmend.formats.rinex.repair import repaired_files
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.signals import signal_code
 from slipmend.schemas.slips import REPAIRED, RESET, Slips
+from support.files import mutated, save
 from support.orbit_files import CLOCK, NAVIGATION, SP3
-from support.rinex import WEEK_START_NS, drive, read, saved
+from support.rinex import WEEK_START_NS, drive, read
 
 OBSERVATIONS = {
     "rinex2": drive(2, 4).encode(),
@@ -32,19 +33,11 @@ SLIPS = Slips.of(
 )
 
 
-def mutated(data, rng):
-    for _ in range(rng.randint(1, 4)):
-        at, other = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
-        word = rng.choice([*WORDS, b"", data[other : other + rng.randrange(200)], rng.randbytes(1)])
-        data = data[:at] + word + data[at + rng.choice([len(word), len(word), 0, 1, 80, len(data)]) :]
-    return data
-
-
 @pytest.mark.parametrize("name", [*OBSERVATIONS, *ORBITS])
 def test_mutations(tmp_path, name):
     rng, accepted = random.Random(name), 0
     for _ in range(200):
-        url = saved(tmp_path, mutated((OBSERVATIONS | ORBITS)[name], rng))
+        url = save(tmp_path, mutated((OBSERVATIONS | ORBITS)[name], rng, WORDS))
         with contextlib.suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
             if inspect_file(url)["kind"] == "observations":

@@ -4,7 +4,7 @@ from slipmend.formats.noaa_coordinates import read_sheet
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.products import PublishedSite
 from slipmend.schemas.time import from_datetime
-from support.archive import coordinate_sheet
+from support.archive_files import coordinate_sheet
 
 # NOAA's published values for P731.
 POSITION, VELOCITY = (-2432862.854, -4134674.615, 4191141.557), (-0.0177, 0.0060, -0.0054)

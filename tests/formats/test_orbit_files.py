@@ -10,8 +10,10 @@ from slipmend.schemas.orbits import ELEMENTS, MESSAGES
 from slipmend.schemas.signals import satellite_code, satellite_name
 from slipmend.schemas.time import SECOND_NS, WEEK_NS, from_datetime, iso, to_datetime
 from support.data import shared
+from support.files import save
 from support.orbit_files import CLOCK, NAVIGATION, SP3
-from support.rinex import WEEK_START_NS, assert_same, drive, read_in_pieces, saved
+from support.records import assert_same
+from support.rinex import WEEK_START_NS, drive, read_in_pieces
 
 GEORINEX_NAMES = [
     "sqrtA",
@@ -97,7 +99,7 @@ def test_an_unhealthy_satellite_is_marked():
 
 @pytest.mark.parametrize("exponent", ["D", "d", "E", "e"])
 def test_the_time_of_ephemeris_may_lie_in_the_week_after_the_clock(tmp_path, exponent):
-    kepler = read_orbits(saved(tmp_path, NAVIGATION.replace("D+", exponent + "+").replace("D-", exponent + "-"))).kepler
+    kepler = read_orbits(save(tmp_path, NAVIGATION.replace("D+", exponent + "+").replace("D-", exponent + "-"))).kepler
     assert (kepler.time_ns - WEEK_START_NS).tolist() == [0, 7200 * SECOND_NS]
     assert kepler.clock_time_ns[0] == WEEK_START_NS - 16 * SECOND_NS
     assert kepler.elements[:, 0].tolist() == [5153.5, 5153.5]
@@ -105,7 +107,7 @@ def test_the_time_of_ephemeris_may_lie_in_the_week_after_the_clock(tmp_path, exp
 
 
 def test_sp3_marks_are_never_numbers(tmp_path):
-    orbits = read_orbits(saved(tmp_path, SP3)).orbits
+    orbits = read_orbits(save(tmp_path, SP3)).orbits
     assert [satellite_name(code) for code in orbits.satellite] == ["G01", "G02", "E05"] * 2
     assert (orbits.time_ns - WEEK_START_NS).tolist() == [18 * SECOND_NS] * 3 + [918 * SECOND_NS] * 3
     assert np.isnan(orbits.position_e_m[:, 0]).tolist() == [False, True, False, False, False, True]
@@ -114,7 +116,7 @@ def test_sp3_marks_are_never_numbers(tmp_path):
 
 
 def test_clock_records_in_both_layouts(tmp_path):
-    clocks = read_orbits(saved(tmp_path, CLOCK)).clocks
+    clocks = read_orbits(save(tmp_path, CLOCK)).clocks
     assert clocks.satellite.tolist() == [16, 103]
     assert (clocks.time_ns - WEEK_START_NS).tolist() == [0, 30 * SECOND_NS]
     assert clocks.clock_s == pytest.approx([-0.123456789012e-3, 0.5e-9], rel=1e-14, abs=0)
@@ -126,10 +128,10 @@ def test_clock_records_in_both_layouts(tmp_path):
     ids=["navigation", "sp3", "clock"],
 )
 def test_a_cut_keeps_the_whole_records_and_invents_none(tmp_path, text, table, column):
-    whole = getattr(getattr(read_orbits(saved(tmp_path, text)), table), column)
+    whole = getattr(getattr(read_orbits(save(tmp_path, text)), table), column)
     for size in range(len(text) - 60, len(text) - 1):
         notices = []
-        found = getattr(getattr(read_orbits(saved(tmp_path, text[:size]), warn=notices.append), table), column)
+        found = getattr(getattr(read_orbits(save(tmp_path, text[:size]), warn=notices.append), table), column)
         if table == "orbits" and len(found) == len(whole):  # The last record's flags may be what was lost.
             found = found[:-1]
         np.testing.assert_array_equal(found, whole[: len(found)])
@@ -139,19 +141,19 @@ def test_a_cut_keeps_the_whole_records_and_invents_none(tmp_path, text, table, c
 
 def test_a_record_that_is_no_orbit_is_left_out(tmp_path):
     notices, text = [], NAVIGATION.replace("5.153500000000D+03", "0.000000000000D+00", 1)
-    assert len(read_orbits(saved(tmp_path, text), warn=notices.append).kepler) == 1
+    assert len(read_orbits(save(tmp_path, text), warn=notices.append).kepler) == 1
     assert [(notice.kind, "line 3:" in notice.message) for notice in notices] == [("damaged_records", True)]
 
 
 def test_navigation_files_joined_end_to_end(tmp_path):
     notices = []
-    assert len(read_orbits(saved(tmp_path, NAVIGATION * 2), warn=notices.append).kepler) == 4
+    assert len(read_orbits(save(tmp_path, NAVIGATION * 2), warn=notices.append).kepler) == 4
     assert not notices
 
 
 def test_another_kind_is_named(tmp_path):
     with pytest.raises(InputError, match="it is a RINEX observation file, not orbits"):
-        read_orbits(saved(tmp_path, drive(3)))
+        read_orbits(save(tmp_path, drive(3)))
 
 
 @pytest.mark.parametrize(
@@ -159,7 +161,7 @@ def test_another_kind_is_named(tmp_path):
     ["178a_rnx.nav", "KMS300DNK_R_20221591000_01H_MN.rnx.gz", "brdc0910.09g.gz", "Sta21114.sp3.gz", "COD20352.CLK"],
 )
 def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, name):
-    url, notices = saved(tmp_path, read_all(str(shared(f"formats/{name}")))), []
+    url, notices = save(tmp_path, read_all(str(shared(f"formats/{name}")))), []
     expected = read_orbits(url)
     read_in_pieces(monkeypatch, 5003)
     assert_same(read_orbits(url, warn=notices.append), expected)

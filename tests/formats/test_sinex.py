@@ -4,7 +4,9 @@ from slipmend.formats import sinex
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import END_NS, START_NS, iso
 from support.data import shared
-from support.tables import SINEX, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import SINEX
 
 
 def test_solutions_follow_one_another(tmp_path):

@@ -16,7 +16,9 @@ from slipmend.formats.read import peek_observations
 from slipmend.formats.source import open_stream, read_all
 from slipmend.schemas.faults import InputError
 from support.data import shared
-from support.rinex import assert_same, drive, read, saved
+from support.files import save
+from support.records import assert_same
+from support.rinex import drive, read
 
 
 def zipped(data, method=zipfile.ZIP_DEFLATED, beside=()):
@@ -52,20 +54,20 @@ def car():
 @pytest.mark.parametrize("version", [2, 3])
 def test_packing_is_told_from_content(tmp_path, packing, version):
     text = drive(version).encode()
-    assert_same(read(saved(tmp_path, PACKERS[packing](text), "packed.txt")), read(saved(tmp_path, text)))
+    assert_same(read(save(tmp_path, PACKERS[packing](text), "packed.txt")), read(save(tmp_path, text)))
 
 
 @pytest.mark.parametrize("packing", PACKERS)
 def test_a_packed_file_that_is_cut_keeps_its_whole_epochs(tmp_path, car, packing):
-    whole, packed, notices = read(saved(tmp_path, car)), PACKERS[packing](car), []
-    found = read(saved(tmp_path, packed[: len(packed) * 2 // 3]), notices)
+    whole, packed, notices = read(save(tmp_path, car)), PACKERS[packing](car), []
+    found = read(save(tmp_path, packed[: len(packed) * 2 // 3]), notices)
     assert [notice.kind for notice in notices] == ["file_cut_off"]
     assert 0.55 < len(found.epochs) / len(whole.epochs) < 0.72
     assert_same(found, whole.between(0, found.epochs.time_ns[-1] + 1))
 
 
 def test_a_cut_is_an_error_for_a_caller_who_takes_no_notices(tmp_path):
-    url, notices = saved(tmp_path, gzip.compress(b"1,2,3\n" * 9)[:-6]), []
+    url, notices = save(tmp_path, gzip.compress(b"1,2,3\n" * 9)[:-6]), []
     with pytest.raises(InputError, match="cut off"):
         read_all(url)
     with open_stream(url, warn=notices.append) as stream:
@@ -78,14 +80,14 @@ def test_a_changed_byte_is_caught(tmp_path, packing):
     packed = bytearray(PACKERS[packing](drive(3).encode()))
     packed[len(packed) // 2] ^= 0x10
     with pytest.raises(InputError, match="damaged"):
-        read_all(saved(tmp_path, packed))
+        read_all(save(tmp_path, packed))
 
 
 def test_a_zip_archive_must_hold_one_data_file(tmp_path):
     beside = ["folder/", "__MACOSX/._rover.obs", "folder/.DS_Store", "README.txt"]
-    assert read_all(saved(tmp_path, zipped(b"data", beside=beside))) == b"data"
+    assert read_all(save(tmp_path, zipped(b"data", beside=beside))) == b"data"
     with pytest.raises(InputError, match="holds 2 files .*base.obs.*Unpack it"):
-        read_all(saved(tmp_path, zipped(b"data", beside=["base.obs"])))
+        read_all(save(tmp_path, zipped(b"data", beside=["base.obs"])))
 
 
 def tarred():
@@ -109,7 +111,7 @@ def tarred():
 )
 def test_what_is_not_data_is_named(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"rover.obs.gz: .*{cause}"):
-        read_all(saved(tmp_path, content, "rover.obs.gz"))
+        read_all(save(tmp_path, content, "rover.obs.gz"))
 
 
 def test_stopping_early_leaves_no_thread_behind():
@@ -132,4 +134,4 @@ def test_urls_are_read_through_fsspec(tmp_path):
 
     text = drive(3).encode()
     fsspec.filesystem("memory").pipe_file("/source/rover.zip", zipped(text))
-    assert_same(read("memory://source/rover.zip"), read(saved(tmp_path, text)))
+    assert_same(read("memory://source/rover.zip"), read(save(tmp_path, text)))

@@ -9,18 +9,9 @@ from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.signals import satellite_name, signal_code, signal_name
 from support.data import program, shared
-from support.tables import (
-    assert_same_observations,
-    assert_same_values,
-    kinds,
-    matched,
-    msm,
-    observations_from,
-    rawx,
-    rawx_row,
-    save,
-    ubx_frame,
-)
+from support.files import save
+from support.raw_logs import assert_same_values, matched, msm, rawx, rawx_row, ubx_frame
+from support.records import assert_same, kinds, observations_from
 
 NMEA = b"$GNGGA,173039.75,4005.80150,N,10508.82999,W,4,12,0.5,1622.9,M,-21.5,M,,*4B\r\n"
 MESSAGES = [rawx(1000 + second, rawx_row(), rawx_row(number=7)) for second in range(300)]
@@ -59,7 +50,7 @@ def test_noise_and_other_messages_are_passed_over(tmp_path, monkeypatch, block_b
     noisy = b"".join(random.bytes(20) + b"\xb5\x62\x01\x07\xff\xff" + NMEA + wrapped + message for message in MESSAGES)
     found, notices = observations_from(save(tmp_path, noisy))
     assert len(clean.signals) == 600 and not notices
-    assert_same_observations(found, clean)
+    assert_same(found, clean)
 
 
 def test_damaged_and_cut_messages_cost_only_themselves(tmp_path):

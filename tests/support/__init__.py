@@ -1,1 +1,1 @@
-"""Helpers that several test files share."""
+"""Code that several test files share."""

@@ -6,10 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slipmend.formats.imu.read import read_imu
-from slipmend.formats.merge import merge_observations
 from slipmend.formats.pos.read import read_positions
-from slipmend.formats.read import read_observations, read_orbits
-from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.inertial.grades import GRADES
 from slipmend.navigation.inertial.navigator import Navigator
 from slipmend.navigation.simulation.imu import simulate_imu
@@ -20,10 +17,10 @@ from slipmend.schemas.faults import ignore
 from slipmend.schemas.imu import Imu, ImuLayout, ImuSetup
 from slipmend.schemas.phases import Fixes
 from slipmend.schemas.positions import Positions, Trajectory
-from slipmend.schemas.products import Products
 from slipmend.schemas.settings import Settings
-from slipmend.schemas.time import END_NS, SECOND_NS, from_datetime
+from slipmend.schemas.time import END_NS, SECOND_NS
 from support.data import shared
+from support.records import observations_from, sky_of, truth_of
 
 LAYOUT = ImuLayout(("time", "ax", "ay", "az", "gx", "gy", "gz"), "gps_week_seconds", "g", "deg/s")
 
@@ -103,15 +100,14 @@ def real_drive(name):
         positions, setup = read_positions(str(folder / "rtk.pos.gz")), replace(setup, time_offset_s=None)
         truth = Trajectory.of(positions.time_ns, position_e_m=positions.position_e_m)
     else:
-        sky = Sky(Products((read_orbits(str(next(folder.glob("orbits.*")))),)))
-        observations = merge_observations(list(read_observations(str(folder / "rover.rnx.gz"))))
+        sky = sky_of(f"{name}/{next(folder.glob('orbits.*')).name}")
+        observations, _ = observations_from(folder / "rover.rnx.gz")
         fixes = Screener(Settings()).step(observations, sky, END_NS, ignore).fixes
         if name == "walk":
             solved = read_positions(str(folder / "receiver.pos.gz"))
             truth = Trajectory.of(solved.time_ns, position_e_m=solved.position_e_m)
         else:
-            table = np.loadtxt(folder / "truth.csv.gz", str, delimiter=",", skiprows=1)
-            truth = Trajectory.of(from_datetime(table[:, 0]), position_e_m=table[:, 1:].astype(float))
+            truth = truth_of(name)
     imu = Imu.concat(list(read_imu(str(folder / "imu.csv.gz"), LAYOUT, near_ns=int(truth.time_ns[0]))))
     return Drive(setup, imu, fixes, positions, truth)
 

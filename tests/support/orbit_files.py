@@ -1,6 +1,7 @@
 """Small navigation, SP3 and clock files typed from the specifications' column layouts."""
 
-from support.rinex import header, label
+from support.files import label
+from support.rinex import header
 
 
 def _record(opening, toe_s, health):

@@ -8,8 +8,6 @@ import numpy as np
 
 from slipmend.formats.antex.read import read_antennas
 from slipmend.formats.blq import read_ocean_loading
-from slipmend.formats.merge import merge_observations
-from slipmend.formats.read import read_observations, read_orbits
 from slipmend.navigation.gnss.positioning.positioner import Positioner
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.simulation.motion import standing
@@ -25,11 +23,12 @@ from slipmend.schemas.phases import Repaired
 from slipmend.schemas.positions import Site
 from slipmend.schemas.products import Products
 from slipmend.schemas.settings import Settings
-from slipmend.schemas.time import END_NS, SECOND_NS, from_datetime
+from slipmend.schemas.time import END_NS, SECOND_NS
 from support.data import shared
+from support.records import observations_of, orbits_of, truth_of
 
 SETTINGS = Settings()
-# The markers that ../shared/data/README.md and the job files give.
+# The stations' published coordinates, at the date of their data.
 MARKERS_E_M = {
     "BRST": (4231162.4444, -332746.4834, 4745131.0285),
     "BRUX": (4027881.4379, 306998.6799, 4919498.9900),
@@ -104,30 +103,26 @@ def repair(observations, sky, site_e_m=None, settings=SETTINGS):
     return Repairer(settings, stationary=stationary).step(screened, Inertial.empty(), {}, sky, END_NS, ignore)[1]
 
 
-def observations_in(name, systems="GRECJ"):
-    return merge_observations(list(read_observations(str(shared(name)), systems=systems)))
-
-
 @cache
-def sky_of(folder, *orbits):
+def sky_with_models(folder, *orbits):
     models = ()
     if (shared(folder) / "ocean.blq").exists():
         models = (
             read_antennas(str(shared(f"{folder}/antennas.atx"))),
             read_ocean_loading(str(shared(f"{folder}/ocean.blq"))),
         )
-    return Sky(Products(tuple(read_orbits(str(shared(f"{folder}/{name}"))) for name in orbits), *models))
+    return Sky(Products(tuple(orbits_of(f"{folder}/{name}") for name in orbits), *models))
 
 
 def station_observations(station, orbits):
     name = f"atlantic/{station.lower()}0440.16d.Z" if orbits == "atlantic" else f"europe/{station.lower()}0050.16o.Z"
-    return observations_in(name, "G" if orbits == "gps" else "GRECJ")
+    return observations_of(name, "G" if orbits == "gps" else "GRECJ")
 
 
 @cache
 def _station(station, orbits, is_reference):
     site_e_m = MARKERS_E_M[station] if is_reference else None
-    return repair(station_observations(station, orbits), sky_of(*ORBITS[orbits]), site_e_m)
+    return repair(station_observations(station, orbits), sky_with_models(*ORBITS[orbits]), site_e_m)
 
 
 def stations(vehicle, *references, orbits="gps"):
@@ -137,7 +132,7 @@ def stations(vehicle, *references, orbits="gps"):
         _station(vehicle, orbits, False),
         {name: _station(name, orbits, True) for name in references},
         {name: Site(MARKERS_E_M[name]) for name in references},
-        sky_of(*ORBITS[orbits]),
+        sky_with_models(*ORBITS[orbits]),
         lambda time_ns: np.tile(MARKERS_E_M[vehicle], (len(time_ns), 1)),
     )
 
@@ -146,14 +141,14 @@ def stations(vehicle, *references, orbits="gps"):
 def drive(folder):
     """`car`, or a hybrid."""
     job = tomllib.loads(shared(f"{folder}/job.toml").read_text())
-    sky, (reference,) = sky_of(folder, *job["orbits"]), job["reference"]
+    sky, (reference,) = sky_with_models(folder, *job["orbits"]), job["reference"]
     marker_e_m = tuple(reference["position_ecef_m"])
-    rows = np.loadtxt(shared(f"{folder}/truth.csv.gz"), str, delimiter=",", skiprows=1)
-    known = dict(zip(from_datetime(rows[:, 0]) // SECOND_NS, rows[:, 1:].astype(float), strict=True))
+    truth = truth_of(folder)
+    known = dict(zip(truth.time_ns // SECOND_NS, truth.position_e_m, strict=True))
     return Case(
         folder,
-        repair(observations_in(f"{folder}/rover.rnx.gz"), sky),
-        {"base": repair(observations_in(f"{folder}/{reference['observations'][0]}"), sky, marker_e_m)},
+        repair(observations_of(f"{folder}/rover.rnx.gz"), sky),
+        {"base": repair(observations_of(f"{folder}/{reference['observations'][0]}"), sky, marker_e_m)},
         {"base": Site(marker_e_m)},
         sky,
         lambda time_ns: np.array([known.get(s, [np.nan] * 3) for s in (time_ns + SECOND_NS // 2) // SECOND_NS]),

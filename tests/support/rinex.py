@@ -1,17 +1,11 @@
-"""Small RINEX files typed from the specifications' column layouts, and ways to compare what is read."""
+"""Small RINEX files typed from the specifications' column layouts, and what is read from them."""
 
-import numpy as np
-
-from slipmend.formats.merge import merge_observations
-from slipmend.formats.read import read_observations
 from slipmend.schemas.signals import satellite_name, signal_name
+from support.files import label
+from support.records import observations_from
 
 # 2021-01-03 00:00 is the start of GPS week 2139.
 WEEK_START_NS = 2139 * 604_800 * 10**9
-
-
-def label(content, name):
-    return f"{content:<60}{name}\n"
 
 
 def header(version, *lines, kind="OBSERVATION DATA", system="M"):
@@ -53,17 +47,13 @@ def event(version, flag, *lines):
     return f"{'' if version == 2 else '>':{28 if version == 2 else 31}}{flag}{text.count(chr(10)):3d}\n{text}"
 
 
-def saved(folder, content, name="file"):
-    path = folder / name
-    path.write_bytes(content.encode("latin-1") if isinstance(content, str) else content)
-    return str(path)
-
-
 def read(url, notices=None, **options):
     """With no list for the notices, there must be none."""
-    heard = [] if notices is None else notices
-    observations = merge_observations(list(read_observations(str(url), warn=heard.append, **options)))
-    assert notices is not None or not heard
+    observations, heard = observations_from(url, **options)
+    if notices is None:
+        assert not heard
+    else:
+        notices += heard
     return observations
 
 
@@ -82,17 +72,6 @@ def rows(observations, *columns):
             signals.time_ns.tolist(), signals.satellite, signals.signal, values, strict=True
         )
     ]
-
-
-def assert_same(found, expected, rtol=0.0):
-    for table_name, table in vars(expected).items():
-        for name, values in vars(table).items():
-            other = getattr(getattr(found, table_name), name)
-            assert other.shape == values.shape and other.dtype == values.dtype, f"{table_name}.{name}"
-            if values.dtype.kind == "f":
-                np.testing.assert_allclose(other, values, rtol=rtol, atol=0, err_msg=f"{table_name}.{name}")
-            else:
-                np.testing.assert_array_equal(other, values, err_msg=f"{table_name}.{name}")
 
 
 def drive(version, epochs=40):

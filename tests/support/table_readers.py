@@ -9,7 +9,7 @@ from slipmend.formats import blq, sinex, ubx
 from slipmend.formats.antex import read as antex
 from slipmend.formats.pos import read as pos
 from slipmend.formats.rtcm3 import read as rtcm3
-from support import tables
+from support import raw_logs, tables
 
 _IMU = "\n".join(tables.imu_lines(30)) + "\n"
 _DATED = "date time ax ay az gx gy gz\n" + "".join(f"7/8/2025 19:34:21.{n:02} 0 0 .098 0 1e-3 0\n" for n in range(30))
@@ -44,9 +44,9 @@ def _reframed(read, frame, size):
     return read_with_checksums
 
 
-_RAWX = [tables.rawx(1000 + n, tables.rawx_row(), tables.rawx_row(6, 3)) for n in range(3)]
-_MSM = [tables.msm(number) for number in (1074, 1085, 1126, 1097, 1107)]
-_OTHERS = [tables.rtcm_frame([(number, 12), (7, 12), (4, 8), (0, 160)]) for number in (1006, 1008, 1019, 1020)]
+_RAWX = [raw_logs.rawx(1000 + n, raw_logs.rawx_row(), raw_logs.rawx_row(6, 3)) for n in range(3)]
+_MSM = [raw_logs.msm(number) for number in (1074, 1085, 1126, 1097, 1107)]
+_OTHERS = [raw_logs.rtcm_frame([(number, 12), (7, 12), (4, 8), (0, 160)]) for number in (1006, 1008, 1019, 1020)]
 
 READERS = {
     "imu": (tables.imu_from, _IMU.encode()),
@@ -65,10 +65,10 @@ READERS = {
     "blq": (blq.read_ocean_loading, tables.BLQ.encode()),
     "sinex": (sinex.read_sites, tables.SINEX.encode()),
     "ubx": (_read_ubx, b"".join(_RAWX)),
-    "ubx payloads": (_reframed(_read_ubx, tables.ubx_frame, 80), b"".join(frame[6:-2] for frame in _RAWX)),
+    "ubx payloads": (_reframed(_read_ubx, raw_logs.ubx_frame, 80), b"".join(frame[6:-2] for frame in _RAWX)),
     "rtcm3": (_read_rtcm3, b"".join(_MSM + _OTHERS)),
     "rtcm3 payloads": (
-        _reframed(_read_rtcm3, tables.rtcm_frame, 48),
+        _reframed(_read_rtcm3, raw_logs.rtcm_frame, 48),
         b"".join(frame[3:-3].ljust(48, b"\0") for frame in _MSM + _OTHERS),
     ),
 }

@@ -6,7 +6,9 @@ from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import END_NS, iso
 from support.data import shared
-from support.tables import ANTEX_HEADER, antex_entry, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import ANTEX_HEADER, antex_entry
 
 FILE = ANTEX_HEADER + antex_entry()
 

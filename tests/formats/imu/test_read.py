@@ -17,7 +17,9 @@ from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.imu import Imu
 from support.data import shared
-from support.tables import COLUMNS, OF_WEEK_MS, START_NS, assert_imu, imu_from, imu_lines, imu_values, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import COLUMNS, OF_WEEK_MS, START_NS, assert_imu, imu_from, imu_lines, imu_values
 
 HEADER, *ROWS = imu_lines()
 TABLE = "\n".join([HEADER, *ROWS, ""])

@@ -9,7 +9,9 @@ import pytest
 from slipmend.formats.imu import order as imu_order
 from slipmend.formats.text import decoding
 from slipmend.schemas.faults import InputError
-from support.tables import COLUMNS, OF_WEEK_MS, START, START_NS, WEEK, assert_imu, imu_from, imu_lines, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import COLUMNS, OF_WEEK_MS, START, START_NS, WEEK, assert_imu, imu_from, imu_lines
 
 HEADER, *ROWS = imu_lines()
 WEEK_NS = 604_800 * 10**9

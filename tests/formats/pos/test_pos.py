@@ -14,7 +14,9 @@ from slipmend.formats.text.writing import decimals_needed
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.positions import Positions
 from support.data import program, shared
-from support.tables import START_NS, kinds, save
+from support.files import save
+from support.records import kinds
+from support.tables import START_NS
 
 HEADER = (
     "%  GPST  latitude(deg) longitude(deg) height(m) Q ns sdn(m) sde(m) sdu(m) sdne(m) sdeu(m) sdun(m) age(s) ratio\n"

@@ -9,19 +9,18 @@ from slipmend.schemas.faults import InputError
 from slipmend.schemas.signals import UNKNOWN_CHANNEL, satellite_name, signal_name
 from slipmend.schemas.time import to_datetime
 from support.data import shared
+from support.files import label, save
+from support.records import assert_same
 from support.rinex import (
     WEEK_START_NS,
-    assert_same,
     drive,
     epoch2,
     epoch3,
     event,
     header,
-    label,
     read,
     read_in_pieces,
     rows,
-    saved,
     types2,
     types3,
 )
@@ -51,7 +50,7 @@ def test_values_agree_with_georinex(name):
 def test_signals_are_sorted_and_blank_or_zero_is_missing(tmp_path):
     text = header("3.04", types3("G", "L2W", "C2W", "C1C", "L1C", "D1C", "S1C"), types3("E", "X1", "C1X", "L1X"))
     text += epoch3(0.998, E11=[3, 0, 5.5], G05=[0, None, 21e6, -0.25, -1200.5, 41.25], G02=[None, None, 0, 0, 7, 30])
-    assert rows(read(saved(tmp_path, text)), "code_m", "phase_cycles", "doppler_hz", "cn0_dbhz") == [
+    assert rows(read(save(tmp_path, text)), "code_m", "phase_cycles", "doppler_hz", "cn0_dbhz") == [
         (0.998, "G05", "L1C", 21e6, -0.25, -1200.5, 41.25),
         (0.998, "E11", "L1X", None, 5.5, None, None),
     ]
@@ -59,7 +58,7 @@ def test_signals_are_sorted_and_blank_or_zero_is_missing(tmp_path):
 
 def test_only_bits_0_and_1_of_the_indicator_count(tmp_path):
     text = header("3.04", GPS_L1) + epoch3(0, **{f"G0{n + 1}": [(1, "1"), (1, f"{n}9")] for n in range(8)})
-    assert read(saved(tmp_path, text)).signals.lli.tolist() == [0, 1, 2, 3, 0, 1, 2, 3]
+    assert read(save(tmp_path, text)).signals.lli.tolist() == [0, 1, 2, 3, 0, 1, 2, 3]
 
 
 def test_wavelength_factors_and_their_reversal_by_bit_1(tmp_path):
@@ -69,7 +68,7 @@ def test_wavelength_factors_and_their_reversal_by_bit_1(tmp_path):
     )
     text += epoch2(0, G05=[1, 1], G06=[(1, "2"), (1, "2")], G09=[1, 1], R01=[1, 1])
     text += event(2, 4, label("     2     1     2   G05   G12", factors)) + epoch2(1, G05=[1, 1])
-    assert read(saved(tmp_path, text)).signals.lli.tolist() == [0, 2, 2, 0, 0, 0, 0, 0, 2, 0]
+    assert read(save(tmp_path, text)).signals.lli.tolist() == [0, 2, 2, 0, 0, 0, 0, 0, 2, 0]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +84,7 @@ def test_wavelength_factors_and_their_reversal_by_bit_1(tmp_path):
 )
 def test_rinex2_signal_names(tmp_path, version, names, satellite, values, expected):
     text = header(version, types2(*names.split())) + epoch2(0, **{satellite: values})
-    assert [row[2:] for row in rows(read(saved(tmp_path, text)), "code_m", "phase_cycles")] == expected
+    assert [row[2:] for row in rows(read(save(tmp_path, text)), "code_m", "phase_cycles")] == expected
 
 
 @pytest.mark.parametrize(
@@ -101,7 +100,7 @@ def test_rinex2_signal_names(tmp_path, version, names, satellite, values, expect
 )
 def test_beidou_b1_is_band_2_whatever_the_version_calls_it(tmp_path, version, written, meant):
     text = header(version, types3("C", written)) + epoch3(0, C11=[1])
-    assert rows(read(saved(tmp_path, text)), "phase_cycles") == [(0, "C11", meant, 1)]
+    assert rows(read(save(tmp_path, text)), "phase_cycles") == [(0, "C11", meant, 1)]
 
 
 def test_rinex2_lists_that_go_on_over_lines(tmp_path):
@@ -113,7 +112,7 @@ def test_rinex2_lists_that_go_on_over_lines(tmp_path):
         + epoch2(1)
         + epoch2(2, R_7=[None] * 9 + [5, None])
     )
-    observations = read(saved(tmp_path, text))
+    observations = read(save(tmp_path, text))
     assert len(observations.epochs) == 3
     assert rows(observations, "phase_cycles") == [
         *((0, f"G{n:02d}", "L1C", n) for n in range(1, 27)),
@@ -132,7 +131,7 @@ def test_events_apply_from_where_they_stand(tmp_path, version):
     text += epoch(1, 1, G01=[11, 21]) + epoch(1, 6, G01=[None, 999])
     antenna = label(f"{'':20}LEIAR25.R3      LEIT", "ANT # / TYPE")
     text += event(version, 3, antenna, label(f"{1.5:14.4f}{0.1:14.4f}{-0.2:14.4f}", "ANTENNA: DELTA H/E/N"), second)
-    observations = read(saved(tmp_path, text + epoch(2, G01=[40, 40, 1, 1, 22, 12])))
+    observations = read(save(tmp_path, text + epoch(2, G01=[40, 40, 1, 1, 22, 12])))
     assert [row[3:] for row in rows(observations, "code_m", "phase_cycles")] == [(10, 20), (11, 21), (12, 22)]
     assert observations.epochs.power_failure.tolist() == [False, True, False]
     assert observations.epochs.antenna.tolist() == [b"", b"", b"LEIAR25.R3      LEIT"]
@@ -142,9 +141,9 @@ def test_events_apply_from_where_they_stand(tmp_path, version):
 def test_scale_factors(tmp_path):
     scales = label("G   10   1 L1C", "SYS / SCALE FACTOR") + label("E  100", "SYS / SCALE FACTOR")
     text = header("3.04", GPS_L1, types3("E", "C1C", "L1C"), scales) + epoch3(0, G01=[50, 50], E01=[50, 50])
-    assert [row[3:] for row in rows(read(saved(tmp_path, text)), "code_m", "phase_cycles")] == [(50, 5), (0.5, 0.5)]
+    assert [row[3:] for row in rows(read(save(tmp_path, text)), "code_m", "phase_cycles")] == [(50, 5), (0.5, 0.5)]
     text = header("2.20", types2("C1", "L1"), label("    10     1    L1", "OBS SCALE FACTOR")) + epoch2(0, G01=[50, 50])
-    assert rows(read(saved(tmp_path, text)), "code_m", "phase_cycles")[0][3:] == (50, 5)
+    assert rows(read(save(tmp_path, text)), "code_m", "phase_cycles")[0][3:] == (50, 5)
 
 
 @pytest.mark.parametrize(
@@ -154,29 +153,29 @@ def test_scale_factors(tmp_path):
 def test_time_systems(tmp_path, system, stated, behind_s):
     first = label(f"  2021     1     3     0     0    0.0000000     {stated}", "TIME OF FIRST OBS")
     text = header("3.04", GPS_L1, first, system=system) + epoch3(1, G01=[1, 1])
-    assert read(saved(tmp_path, text)).epochs.time_ns.tolist() == [WEEK_START_NS + (1 + behind_s) * 10**9]
+    assert read(save(tmp_path, text)).epochs.time_ns.tolist() == [WEEK_START_NS + (1 + behind_s) * 10**9]
 
 
 def test_glonass_channels(tmp_path):
     slots = label("  9 R01  1 R02 -4", "GLONASS SLOT / FRQ #") + label("    R10 -7", "GLONASS SLOT / FRQ #")
     text = header("3.04", types3("R", "L1C"), slots) + epoch3(0, R02=[1], R03=[1], R10=[1])
-    assert read(saved(tmp_path, text)).signals.channel.tolist() == [-4, UNKNOWN_CHANNEL, -7]
+    assert read(save(tmp_path, text)).signals.channel.tolist() == [-4, UNKNOWN_CHANNEL, -7]
 
 
 def test_unwanted_systems_leave_their_epochs(tmp_path):
-    observations = read(saved(tmp_path, drive(3)), systems="E")
+    observations = read(save(tmp_path, drive(3)), systems="E")
     assert (len(observations.epochs), len(observations.signals)) == (40, 0)
 
 
 def test_repeated_and_backward_epochs_and_satellites(tmp_path):
     twice = epoch3(1, G01=[1, 1], G02=[2, 2]).replace("G02", "G01")
     text = header("3.04", GPS_L1) + epoch3(2) + epoch3(2, G01=[3, 3]) + twice + epoch3(2, G01=[4, 4])
-    assert rows(read(saved(tmp_path, text)), "code_m") == [(1, "G01", "L1C", 1), (2, "G01", "L1C", 3)]
+    assert rows(read(save(tmp_path, text)), "code_m") == [(1, "G01", "L1C", 1), (2, "G01", "L1C", 3)]
 
 
 def test_files_joined_end_to_end(tmp_path):
     text = header("3.04", GPS_L1) + epoch3(0, G01=[1, 2]) + header("2.11", types2("L1", "C1")) + epoch2(1, G01=[4, 3])
-    assert [row[3:] for row in rows(read(saved(tmp_path, text)), "code_m", "phase_cycles")] == [(1, 2), (3, 4)]
+    assert [row[3:] for row in rows(read(save(tmp_path, text)), "code_m", "phase_cycles")] == [(1, 2), (3, 4)]
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -195,16 +194,16 @@ def test_files_joined_end_to_end(tmp_path):
     ids=["bom-crlf", "cr", "cr-cr-lf", "utf-16", "padded", "no-last-line-end", "blank-lines", "nul-padding"],
 )
 def test_however_it_was_saved(tmp_path, version, resave):
-    assert_same(read(saved(tmp_path, resave(drive(version)), "other")), read(saved(tmp_path, drive(version))))
+    assert_same(read(save(tmp_path, resave(drive(version)), "other")), read(save(tmp_path, drive(version))))
 
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_cut_at_any_byte_keeps_the_whole_epochs_and_invents_nothing(tmp_path, version):
     text, before = drive(version, 4), drive(version, 4).rindex("\n>" if version == 3 else "\n 21  1") + 1
-    whole = rows(read(saved(tmp_path, text)), "code_m", "phase_cycles")
+    whole = rows(read(save(tmp_path, text)), "code_m", "phase_cycles")
     for size in range(before + 1, len(text) - 1):
         notices = []
-        found = rows(read(saved(tmp_path, text[:size]), notices), "code_m", "phase_cycles")
+        found = rows(read(save(tmp_path, text[:size]), notices), "code_m", "phase_cycles")
         assert [notice.kind for notice in notices] == ["file_cut_off"], size
         assert found[:18] == whole[:18]
         assert all(row in whole or (row[4] is None and row[:4] in [w[:4] for w in whole]) for row in found), size
@@ -215,7 +214,7 @@ def test_a_cut_at_any_byte_keeps_the_whole_epochs_and_invents_nothing(tmp_path, 
 def test_a_damaged_epoch_is_left_out_and_its_line_named(tmp_path, version, harm):
     text = drive(version).splitlines(keepends=True)
     at = next(i for i, line in enumerate(text) if " 7.0000000 " in line)
-    whole, lost = read(saved(tmp_path, "".join(text))), [7]
+    whole, lost = read(save(tmp_path, "".join(text))), [7]
     if harm == "month 13":
         text[at] = text[at].replace(" 01 03", " 13 03").replace("  1  3", " 13  3")
     elif harm == "joined to the next":
@@ -223,7 +222,7 @@ def test_a_damaged_epoch_is_left_out_and_its_line_named(tmp_path, version, harm)
     else:
         text[at + 1 : at + 2] = [text[at + 1]] * (0 if harm == "lost line" else 2)
     notices = []
-    found = rows(read(saved(tmp_path, "".join(text)), notices), "phase_cycles")
+    found = rows(read(save(tmp_path, "".join(text)), notices), "phase_cycles")
     assert found == [row for row in rows(whole, "phase_cycles") if row[0] not in lost]
     assert [notice.kind for notice in notices] == ["damaged_records"]
     assert f"line {at + 1}:" in notices[0].message
@@ -239,7 +238,7 @@ def test_a_damaged_epoch_is_left_out_and_its_line_named(tmp_path, version, harm)
 )
 def test_a_bad_value_is_told(tmp_path, field, value, kind):
     notices, text = [], header("3.04", GPS_L1) + epoch3(0, G01=[7]).rstrip() + f"  {field}\n"
-    assert rows(read(saved(tmp_path, text), notices), "code_m", "phase_cycles") == [(0, "G01", "L1C", 7, value)]
+    assert rows(read(save(tmp_path, text), notices), "code_m", "phase_cycles") == [(0, "G01", "L1C", 7, value)]
     assert [(notice.kind, "line 5:" in notice.message) for notice in notices] == [(kind, True)]
 
 
@@ -259,31 +258,31 @@ def test_a_bad_value_is_told(tmp_path, field, value, kind):
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=f"rover.obs.*{message}"):
-        read(saved(tmp_path, text, "rover.obs"))
+        read(save(tmp_path, text, "rover.obs"))
 
 
 def test_a_header_alone_gives_a_notice(tmp_path):
-    notices, url = [], saved(tmp_path, header("3.04", GPS_L1))
+    notices, url = [], save(tmp_path, header("3.04", GPS_L1))
     assert len(read(url, notices).epochs) == 0
     assert [notice.kind for notice in notices] == ["no_records"]
     assert peek_observations(url).first_ns is None
 
 
 def test_peek(tmp_path):
-    marker = label("Büs 7", "MARKER NAME").encode().decode("latin-1")
+    marker = label("Büs 7", "MARKER NAME")
     position = label("  4375274.       587466.      4589095.", "APPROX POSITION XYZ")
-    receiver = peek_observations(saved(tmp_path, header("3.04", marker, position, GPS_L1) + epoch3(2, G01=[1, 1])))
+    receiver = peek_observations(save(tmp_path, header("3.04", marker, position, GPS_L1) + epoch3(2, G01=[1, 1])))
     assert (receiver.marker, receiver.approximate_e_m) == ("Büs 7", (4375274, 587466, 4589095))
     assert receiver.first_ns == WEEK_START_NS + 2 * 10**9
     zero = label(f"{0:14.4f}" * 3, "APPROX POSITION XYZ")
-    assert peek_observations(saved(tmp_path, header("3.04", zero, GPS_L1))).approximate_e_m is None
+    assert peek_observations(save(tmp_path, header("3.04", zero, GPS_L1))).approximate_e_m is None
 
 
 @pytest.mark.parametrize(
     ("name", "size"), [("formats/aiub0000.00o", 83), ("formats/kais329w.18o", 101), ("car/rover.rnx.gz", 9001)]
 )
 def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, name, size):
-    url = saved(tmp_path, read_all(str(shared(name))))
+    url = save(tmp_path, read_all(str(shared(name))))
     expected, chunks = read(url), len(list(read_observations(url)))
     read_in_pieces(monkeypatch, size)
     assert len(list(read_observations(url))) > chunks

@@ -7,7 +7,9 @@ import pytest
 
 from slipmend.formats.merge import merge_observations
 from support.data import shared
-from support.rinex import assert_same, event, label, read, saved, types3
+from support.files import label, save
+from support.records import assert_same
+from support.rinex import event, read, types3
 
 GPS_TYPES = ["C1C", "L1C", "S1C", "C1W", "S1W", "C2W", "L2W", "S2W", "C2L", "L2L", "S2L", "C5Q", "L5Q", "S5Q"]
 
@@ -35,14 +37,14 @@ def test_anti_spoofing_flags_on_every_second_band_phase(tmp_path, car):
         return fields
 
     opening, epochs, expected = car
-    assert_same(read(saved(tmp_path, opening + with_gps_fields(epochs, flagged))), expected)
+    assert_same(read(save(tmp_path, opening + with_gps_fields(epochs, flagged))), expected)
 
 
 def test_zero_for_a_missing_value(tmp_path, car):
     opening, epochs, expected = car
     body = with_gps_fields(epochs, lambda fields: [field if field.strip() else f"{0:14.3f}  " for field in fields])
     assert body.count(" 0.000") > 1000
-    assert_same(read(saved(tmp_path, opening + body)), expected)
+    assert_same(read(save(tmp_path, opening + body)), expected)
 
 
 def test_events_and_a_new_list_of_types_in_mid_file(tmp_path, car):
@@ -51,10 +53,10 @@ def test_events_and_a_new_list_of_types_in_mid_file(tmp_path, car):
     events = slip_records + event(3, 2) + event(3, 5) + event(3, 3, label("STOP 2", "MARKER NAME"))
     events += event(3, 4, types3("G", *GPS_TYPES[::-1]))
     text = opening + "".join(epochs[:100]) + events + with_gps_fields(epochs[100:], reversed)
-    assert_same(read(saved(tmp_path, text)), expected)
+    assert_same(read(save(tmp_path, text)), expected)
 
 
 def test_files_that_overlap_repeat_an_epoch_and_come_out_of_order(tmp_path, car):
     opening, epochs, expected = car
     parts = [epochs[239:], epochs[:130], epochs[120:200] + epochs[199:240]]
-    assert_same(merge_observations([read(saved(tmp_path, opening + "".join(part))) for part in parts]), expected)
+    assert_same(merge_observations([read(save(tmp_path, opening + "".join(part))) for part in parts]), expected)

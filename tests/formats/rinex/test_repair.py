@@ -8,19 +8,18 @@ from slipmend.formats.source import read_all
 from slipmend.schemas.signals import satellite_code, signal_code
 from slipmend.schemas.slips import CONTINUOUS, REPAIRED, RESET, Slips
 from support.data import shared
+from support.files import label, save
+from support.records import assert_same
 from support.rinex import (
     WEEK_START_NS,
-    assert_same,
     drive,
     epoch2,
     epoch3,
     event,
     header,
-    label,
     read,
     read_in_pieces,
     rows,
-    saved,
     types2,
     types3,
 )
@@ -78,14 +77,14 @@ def test_only_phases_flags_and_one_comment_change(tmp_path, version, line_end):
         (3, "G05", "L2W", RESET, 0),
         (4, "G05", "L1C", REPAIRED, 1),
     )
-    content = repaired(saved(tmp_path, before.replace("\n", line_end)), slips, systems="GE")
+    content = repaired(save(tmp_path, before.replace("\n", line_end)), slips, systems="GE")
     assert content.decode() == commented(after).replace("\n", line_end)
 
 
 def test_corrections_carry_across_files_that_overlap_in_any_order(tmp_path):
     spans = {"c": range(5, 9), "a": range(4), "b": range(2, 7)}
     urls = [
-        saved(
+        save(
             tmp_path,
             header("3.04", GPS_L1) + "".join(epoch3(s, G01=[1, 50 + 3 * (s >= 3) - (s >= 6)]) for s in span),
             name,
@@ -94,19 +93,19 @@ def test_corrections_carry_across_files_that_overlap_in_any_order(tmp_path):
     ]
     slips = verdicts((3, "G01", "L1C", REPAIRED, 3), (6, "G01", "L1C", REPAIRED, -1))
     for (name, content), span in zip(repaired_files(urls, slips, systems="G"), spans.values(), strict=True):
-        assert rows(read(saved(tmp_path, content, name)), "phase_cycles") == [(s, "G01", "L1C", 50) for s in span]
+        assert rows(read(save(tmp_path, content, name)), "phase_cycles") == [(s, "G01", "L1C", 50) for s in span]
 
 
 def test_scale_time_system_and_old_band_numbers_are_the_files_own(tmp_path):
     opening = header("3.02", types3("C", "L1I"), label("C   10", "SYS / SCALE FACTOR"), system="C")
-    content = repaired(saved(tmp_path, opening + epoch3(0, C11=[100])), verdicts((14, "C11", "L2I", REPAIRED, 3)))
+    content = repaired(save(tmp_path, opening + epoch3(0, C11=[100])), verdicts((14, "C11", "L2I", REPAIRED, 3)))
     assert content.decode() == commented(opening) + epoch3(0, C11=[70])
 
 
 def test_a_repaired_phase_is_never_zero_and_never_overflows(tmp_path):
     phases = [5, -999_999_990, -999_999_999, -999_999_999.5]
     text = header("3.04", GPS_L1) + "".join(epoch3(s, G01=[1, phase]) for s, phase in enumerate(phases))
-    found = read(saved(tmp_path, repaired(saved(tmp_path, text), verdicts((0, "G01", "L1C", REPAIRED, 5)))))
+    found = read(save(tmp_path, repaired(save(tmp_path, text), verdicts((0, "G01", "L1C", REPAIRED, 5)))))
     assert [row[3:] for row in rows(found, "phase_cycles", "lli")] == [
         (0.001, 0),
         (-999_999_995, 0),
@@ -118,7 +117,7 @@ def test_a_repaired_phase_is_never_zero_and_never_overflows(tmp_path):
 def test_what_cannot_be_read_is_not_passed_on_uncorrected(tmp_path):
     whole = [epoch3(second, G01=[1, 50], G02=[1, 60]) for second in range(4)]
     text = header("3.04", GPS_L1) + whole[0] + whole[1].rsplit("G02")[0] + whole[2] + whole[3][:-5]
-    content = repaired(saved(tmp_path, text), verdicts((1, "G01", "L1C", REPAIRED, 1)))
+    content = repaired(save(tmp_path, text), verdicts((1, "G01", "L1C", REPAIRED, 1)))
     assert content.decode() == commented(header("3.04", GPS_L1)) + whole[0] + whole[2].replace("50.0", "49.0")
 
 
@@ -133,7 +132,7 @@ def test_names_never_collide(tmp_path):
     }
     for name in names:
         (tmp_path / name).parent.mkdir()
-    urls = [saved(tmp_path, gzip.compress(drive(3, 2).encode()), name) for name in names]
+    urls = [save(tmp_path, gzip.compress(drive(3, 2).encode()), name) for name in names]
     assert [name for name, _ in repaired_files(urls, Slips.empty(), systems="G")] == list(names.values())
 
 
@@ -161,7 +160,7 @@ def test_random_verdicts_on_a_real_file(tmp_path, name):
         status=status,
         cycles=cycles,
     )
-    after = read(saved(tmp_path, repaired(shared(name), slips, systems="GRECJSI")))
+    after = read(save(tmp_path, repaired(shared(name), slips, systems="GRECJSI")))
     phase, lli = signals.phase_cycles.copy(), signals.lli.copy()
     for row, slip, verdict in zip(chosen, cycles, status, strict=True):
         same = (signals.satellite == signals.satellite[row]) & (signals.signal == signals.signal[row])
@@ -173,17 +172,17 @@ def test_random_verdicts_on_a_real_file(tmp_path, name):
 
 
 def test_repairing_twice_with_opposite_slips_restores_the_values(tmp_path):
-    url = saved(tmp_path, drive(2))
-    there = saved(tmp_path, repaired(url, verdicts((25, "G17", "L2W", REPAIRED, 10**8))), "there")
+    url = save(tmp_path, drive(2))
+    there = save(tmp_path, repaired(url, verdicts((25, "G17", "L2W", REPAIRED, 10**8))), "there")
     assert read(there).signals.phase_cycles.min() < 0
     assert_same(
-        read(saved(tmp_path, repaired(there, verdicts((25, "G17", "L2W", REPAIRED, -(10**8)))), "back")), read(url)
+        read(save(tmp_path, repaired(there, verdicts((25, "G17", "L2W", REPAIRED, -(10**8)))), "back")), read(url)
     )
 
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_the_size_of_blocks_changes_nothing(tmp_path, monkeypatch, version):
-    url = saved(tmp_path, drive(version) * 2)
+    url = save(tmp_path, drive(version) * 2)
     slips = verdicts((3, "G05", "L2W", RESET, 0), (25, "G17", "L1C", REPAIRED, 7))
     expected = repaired(url, slips)
     read_in_pieces(monkeypatch, 97)

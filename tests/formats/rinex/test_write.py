@@ -17,7 +17,9 @@ from slipmend.schemas.observations import Epochs, Observations, Signals
 from slipmend.schemas.orbits import OrbitFile, PreciseOrbits
 from slipmend.schemas.signals import UNKNOWN_CHANNEL, signal_code
 from support.data import program, shared
-from support.rinex import WEEK_START_NS, assert_same, read, saved
+from support.files import save
+from support.records import assert_same
+from support.rinex import WEEK_START_NS, read
 
 THOUSANDTHS = st.integers(-(10**12) + 1, 10**13 - 1)
 VALUES = THOUSANDTHS.filter(bool).map(lambda value: value / 1000)
@@ -68,7 +70,7 @@ def test_fields_are_those_of_printf(values):
 
 @given(written=observations())
 def test_observations_written_then_read_are_the_same(tmp_path_factory, written):
-    url = saved(tmp_path_factory.getbasetemp(), observations_text(written, marker="van 7", approximate_e_m=(1, -2, 3)))
+    url = save(tmp_path_factory.getbasetemp(), observations_text(written, marker="van 7", approximate_e_m=(1, -2, 3)))
     assert_same(read(url), written)
     assert (peek_observations(url).marker, peek_observations(url).approximate_e_m) == ("van 7", (1, -2, 3))
 
@@ -85,20 +87,20 @@ def test_sp3_written_then_read_is_the_same(tmp_path_factory, times, satellites, 
         clock_s=random.integers(-(10**10), 10**10, count) / 1e12 * random.choice([1, 1, np.nan], count),
         predicted=random.random(count) < 0.3,
     )
-    found = read_orbits(saved(tmp_path_factory.getbasetemp(), sp3_text(orbits)))
+    found = read_orbits(save(tmp_path_factory.getbasetemp(), sp3_text(orbits)))
     assert_same(found, replace(OrbitFile.empty(), orbits=orbits), rtol=1e-15)
 
 
 @pytest.mark.parametrize("name", ["formats/178a_rnx.nav", "europe/tlsg0050.16p.gz", "walk/orbits.nav.gz"])
 def test_navigation_written_then_read_is_the_same(tmp_path, name):
     orbits = read_orbits(str(shared(name)))
-    assert_same(read_orbits(saved(tmp_path, navigation_text(orbits))), orbits, rtol=1e-15)
+    assert_same(read_orbits(save(tmp_path, navigation_text(orbits))), orbits, rtol=1e-15)
 
 
 def test_a_phase_too_large_for_its_field_is_shifted_and_flagged_once(tmp_path):
     times = WEEK_START_NS + 10**9 * np.arange(4)
     signals = Signals.of(times, satellite=1, signal=signal_code("1C"), phase_cycles=[0, 1e10 - 1, 1e10 + 1, 1e10 + 2])
-    found = read(saved(tmp_path, observations_text(Observations(Epochs.of(times), signals), marker=""))).signals
+    found = read(save(tmp_path, observations_text(Observations(Epochs.of(times), signals), marker=""))).signals
     assert found.phase_cycles.tolist() == [0.001, 1e10 - 1, 1, 2]
     assert found.lli.tolist() == [0, 0, 1, 0]
 
@@ -125,7 +127,7 @@ def test_rtklib_solves_the_written_files_as_it_does_the_originals(tmp_path, syst
         "conf": f"pos1-navsys={systems}\npos1-sateph={ephemeris}\npos1-ionoopt=off\npos1-tropopt=saas\n",
     }
     for name, content in contents.items():
-        saved(tmp_path, content, name)
+        save(tmp_path, content, name)
     solved = []
     for stem in "ab":
         command = [program("rnx2rtkp"), "-k", "conf", "-p", "0", "-e", *(f"{stem}.{s}" for s in names)]

@@ -8,20 +8,10 @@ from slipmend.formats.rtcm3 import read as rtcm3
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import iso
 from support.data import program, shared
-from support.tables import (
-    OF_WEEK_MS,
-    START_NS,
-    WEEK,
-    assert_same_observations,
-    assert_same_values,
-    kinds,
-    matched,
-    msm,
-    observations_from,
-    rtcm_frame,
-    rtcm_payloads,
-    save,
-)
+from support.files import save
+from support.raw_logs import assert_same_values, matched, msm, rtcm_frame, rtcm_payloads
+from support.records import assert_same, kinds, observations_from
+from support.tables import OF_WEEK_MS, START_NS, WEEK
 
 STREAM = "raw/GMSD7_20121014.rtcm3"
 WEEK_NS = 604_800 * 10**9
@@ -53,7 +43,7 @@ def test_the_real_stream_is_one_series_across_the_end_of_the_week(monkeypatch):
     )
     assert kinds(notices) == ["file_cut_off", "rtcm_beidou_time"]
     monkeypatch.setattr(raw_log, "BLOCK_BYTES", 20_011)
-    assert_same_observations(observations_from(shared(STREAM), near_ns=1710 * WEEK_NS)[0], whole)
+    assert_same(observations_from(shared(STREAM), near_ns=1710 * WEEK_NS)[0], whole)
 
 
 @pytest.mark.parametrize("number", [1074, 1075, 1076, 1077])

@@ -1,14 +1,12 @@
 """Orbits and ranges from real files, against cssrlib, against each other, and against a plain iteration."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pymap3d
 import pytest
 from cssrlib import ephemeris, gnss, ppp, rinex
 
-from slipmend.formats.read import read_orbits
 from slipmend.formats.source import read_all
 from slipmend.navigation.gnss.sight import code_delay_m, sight
 from slipmend.navigation.gnss.sky import Sky
@@ -18,23 +16,15 @@ from slipmend.schemas.products import Products
 from slipmend.schemas.signals import BEIDOU, SPEED_OF_LIGHT_M_S, SYSTEMS, satellite_code, signal_code, system_of
 from slipmend.schemas.time import GPS_EPOCH_UNIX_NS, SECOND_NS, from_datetime
 from support.data import shared
+from support.records import orbits_of, sky_of
 
 DAY_NS = from_datetime("2016-01-05")
 BROADCAST, IGS, GFZ = "europe/tlsg0050.16p.gz", "europe/igs18782.sp3", "europe/gbm18782.sp3.gz"
 BRUSSELS_E_M = np.array([4027881.4379, 306998.6799, 4919498.9900])
 
 
-@cache
-def orbits(name):
-    return read_orbits(str(shared(name)))
-
-
-def sky_of(*names):
-    return Sky(Products(tuple(orbits(name) for name in names)))
-
-
 def whole_day(step_s):
-    grid = np.meshgrid(DAY_NS + SECOND_NS * np.arange(7, 86_400, step_s), np.unique(orbits(GFZ).orbits.satellite))
+    grid = np.meshgrid(DAY_NS + SECOND_NS * np.arange(7, 86_400, step_s), np.unique(orbits_of(GFZ).orbits.satellite))
     return [each.ravel() for each in grid]
 
 
@@ -76,7 +66,7 @@ def test_broadcast_orbits_miss_the_precise_ones_by_their_sigma(system):
 
 
 def test_interpolation_recovers_the_samples_left_out():
-    file = orbits(GFZ)
+    file = orbits_of(GFZ)
     thinned = Sky(Products((replace(file, orbits=file.orbits[file.orbits.time_ns % (900 * SECOND_NS) == 0]),)))
     time_ns, satellite = whole_day(420)
     inside = time_ns < DAY_NS + 85_500 * SECOND_NS
@@ -90,7 +80,7 @@ def test_interpolation_recovers_the_samples_left_out():
 @pytest.mark.parametrize("name", [IGS, GFZ])
 @pytest.mark.parametrize("ahead_s", [900, -900])
 def test_an_orbit_is_carried_beyond_its_file_within_its_sigma(name, ahead_s):
-    file, whole, errors_m, ratios, clock_ratios = orbits(name), sky_of(name), [], [], []
+    file, whole, errors_m, ratios, clock_ratios = orbits_of(name), sky_of(name), [], [], []
     satellites = np.unique(file.orbits.satellite)
     for edge_ns in DAY_NS + 3600 * SECOND_NS * np.arange(5, 20, 3):
         kept = np.sign(ahead_s) * (file.orbits.time_ns - edge_ns) <= 0
@@ -142,9 +132,9 @@ def test_the_range_is_that_of_a_plain_light_time_iteration(name):
 
 def test_beidous_group_delays_give_back_the_interface_documents_clocks():
     """There, B3I has the broadcast clock as it is, and B1I has it less TGD1."""
-    kepler = orbits(BROADCAST).kepler
+    kepler = orbits_of(BROADCAST).kepler
     record = kepler[(system_of(kepler.satellite) == BEIDOU) & kepler.healthy][:1]
-    plain = Sky(Products((replace(orbits(BROADCAST), kepler=replace(record, group_delay_s=np.zeros(1))),)))
+    plain = Sky(Products((replace(orbits_of(BROADCAST), kepler=replace(record, group_delay_s=np.zeros(1))),)))
     states, broadcast = (sky.states(record.time_ns, record.satellite) for sky in (sky_of(BROADCAST), plain))
     delays_m = code_delay_m(states.group_delay_s, record.satellite, np.array([signal_code("L6I"), signal_code("L2I")]))
     assert abs(record.group_delay_s[0]) > 1e-9
@@ -166,7 +156,7 @@ def test_a_first_guess_at_the_earths_centre_sees_every_satellite():
     ],
 )  # fmt: skip
 def test_no_sound_sample_of_a_real_sp3_file_is_thrown_away(name):
-    samples = orbits(f"formats/{name}").orbits
+    samples = orbits_of(f"formats/{name}").orbits
     states = sky_of(f"formats/{name}").states(samples.time_ns, samples.satellite)
     present = np.isfinite(samples.position_e_m[:, 0])
     assert (np.linalg.norm(states.position_e_m - samples.position_e_m, axis=1)[present] < 3.3).all()  # the antenna
@@ -174,7 +164,7 @@ def test_no_sound_sample_of_a_real_sp3_file_is_thrown_away(name):
 
 
 def test_modern_messages_give_the_orbits_of_the_older_ones():
-    file = orbits("formats/178a_rnx.nav")
+    file = orbits_of("formats/178a_rnx.nav")
     modern = np.isin(file.kepler.message, [MESSAGES.index(name) for name in ("CNAV", "CNV1", "CNV2", "CNV3", "FNAV")])
     records = file.kepler[modern]
     new, old = (

@@ -35,7 +35,7 @@ def across_the_gap(drive):
     return np.sqrt(np.trace(rows.dp_e_m2[at])), sigmas, notices
 
 
-def check_dp_grows_to_match(damaged, kinds):
+def assert_dp_grows_to_match(damaged, kinds):
     size_m, sigmas, notices = across_the_gap(damaged)
     assert size_m > 1.5 * across_the_gap(gapped())[0]
     assert sigmas < 2.5
@@ -45,7 +45,7 @@ def check_dp_grows_to_match(damaged, kinds):
 @pytest.mark.parametrize("span_s", [0.3, 1.0, 2.0])
 def test_a_dropout(span_s):
     drive = gapped()
-    check_dp_grows_to_match(replace(drive, imu=drive.imu[~inside(drive, GAP_S[0] + 1, span_s)]), ["imu_dropout"])
+    assert_dp_grows_to_match(replace(drive, imu=drive.imu[~inside(drive, GAP_S[0] + 1, span_s)]), ["imu_dropout"])
 
 
 def test_a_dropout_too_long_to_bridge_gives_no_value():
@@ -58,20 +58,20 @@ def test_a_stuck_clock():
     drive = gapped()
     stuck = inside(drive, GAP_S[0] + 1, 0.5)
     damaged = drive.with_imu(time_ns=np.where(stuck, drive.imu.time_ns[stuck][0], drive.imu.time_ns))
-    check_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
+    assert_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
 
 
 def test_a_clock_that_steps_back_for_a_while():
     drive = gapped()
     damaged = drive.with_imu(time_ns=drive.imu.time_ns - inside(drive, GAP_S[0] + 2, 0.5) * 503_000_000)
-    check_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
+    assert_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
 
 
 def test_a_frozen_sensor():
     drive = gapped()
     frozen = inside(drive, GAP_S[0] + 1, 1.0)
     held = drive.imu[np.where(frozen, frozen.argmax(), np.arange(len(frozen)))]
-    check_dp_grows_to_match(replace(drive, imu=replace(held, time_ns=drive.imu.time_ns)), ["imu_dropout"])
+    assert_dp_grows_to_match(replace(drive, imu=replace(held, time_ns=drive.imu.time_ns)), ["imu_dropout"])
 
 
 @pytest.mark.parametrize(("column", "limit"), [("rate_b_rad_s", np.radians(15)), ("force_b_m_s2", 19.6)])
@@ -81,7 +81,7 @@ def test_saturation(column, limit):
     if column == "force_b_m_s2":  # The drive has no such blow, so one that the range cuts short is put in.
         values[inside(drive, GAP_S[0] + 2, 0.08), 2] = limit
     values[inside(drive, GAP_S[0], 6)] = values[inside(drive, GAP_S[0], 6)].clip(-limit, limit)
-    check_dp_grows_to_match(drive.with_imu(**{column: values}), ["imu_saturation"])
+    assert_dp_grows_to_match(drive.with_imu(**{column: values}), ["imu_saturation"])
 
 
 def test_samples_that_a_polling_logger_repeats_are_put_back_on_the_sensors_clock():

@@ -17,7 +17,7 @@ from slipmend.pipelines.runner import beam_options, execute
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import DAY_NS, from_datetime
 from slipmend.transforms.fetch.transform import Fetch
-from support.archive import BRUX_E_M, DAY, LOGIN_PAGE, observations, packed, sinex, sp3
+from support.archive_files import BRUX_E_M, DAY, LOGIN_PAGE, observations, packed, sinex, sp3
 from support.ingestion import ONLY_OBSERVATIONS, daily
 
 GOOD, REVISED = packed(observations()), packed(observations(code=2.2e7))

@@ -10,11 +10,11 @@ import ncompress
 import pytest
 
 from slipmend.transforms.fetch import client, web
-from support.archive import (
+from support.archive import archive_server
+from support.archive_files import (
     BRUX_E_M,
     DAY,
     LOGIN_PAGE,
-    archive_server,
     coordinate_sheet,
     navigation,
     observations,

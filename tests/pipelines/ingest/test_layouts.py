@@ -10,7 +10,7 @@ from slipmend.formats import catalogue, storage
 from slipmend.pipelines.ingest import command
 from slipmend.pipelines.ingest.lookup import Store
 from slipmend.schemas.time import from_datetime
-from support.archive import BRUX_E_M, DAY, coordinate_sheet, navigation, observations, packed, sinex, sp3
+from support.archive_files import BRUX_E_M, DAY, coordinate_sheet, navigation, observations, packed, sinex, sp3
 from support.cloud import gcs_endpoint, s3_endpoint
 from support.ingestion import ONE_DAY, ONLY_OBSERVATIONS, daily
 

@@ -9,7 +9,7 @@ import pytest
 from slipmend.pipelines.ingest.lookup import Store
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.time import from_datetime
-from support.archive import BRUX_E_M, DAY, coordinate_sheet, navigation, observations, packed, sinex, sp3
+from support.archive_files import BRUX_E_M, DAY, coordinate_sheet, navigation, observations, packed, sinex, sp3
 from support.ingestion import ONLY_OBSERVATIONS, daily
 
 SOLUTION = "IGS/products/2296/IGS0OPSSNX_2024{:03}0000_01D_01D_CRD.SNX.gz"
