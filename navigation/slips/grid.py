@@ -93,7 +93,7 @@ class Grid:
         tracks = np.flatnonzero(self.usable(before) & self.usable(after) & ~reset)
         unbroken = ~self.pending[between, tracks].any(0)
         anchored = len(set(self.slot[tracks[unbroken]].tolist())) >= ANCHOR_SATELLITES
-        return Span(before, after, tracks, unbroken, ~self.marked[between, tracks].any(0), anchored)
+        return Span(before, after, tracks, unbroken, self.marked[between, tracks].sum(0) == 0, anchored)
 
     @cached_property
     def course(self) -> Course:

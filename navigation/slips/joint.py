@@ -71,13 +71,17 @@ def _second_thoughts(priors: Priors, jump_s: float, span: Span) -> Iterator[tupl
 
 
 def _against_code(changes: Changes, verdict: Verdict) -> Array:
-    """The signals of each satellite whose repair would leave a wide lane further from its code than it was."""
+    """All signals of a satellite whose repair changes a wide lane, but does not bring it clearly nearer to its code."""
     first = changes.owner.searchsorted(changes.owner)
     per_m = 1 / changes.wavelength_m
     narrow_m = (per_m * changes.code_m + (per_m * changes.code_m)[first]) / (per_m + per_m[first])
     cycles = (changes.phase_m - narrow_m) * per_m, (changes.phase_m[first] - narrow_m) * per_m[first]
     wide, slip = cycles[1] - cycles[0], verdict.cycles[first] - verdict.cycles
-    worse = verdict.accepted & verdict.accepted[first] & (np.abs(wide - slip) > np.abs(wide))
+    narrow_m2 = (per_m**2 * changes.code_variance_m2 + (per_m**2 * changes.code_variance_m2)[first]) / (
+        per_m + per_m[first]
+    ) ** 2
+    unclear = np.abs(wide) - np.abs(wide - slip) < np.sqrt(narrow_m2) * np.abs(per_m[first] - per_m)
+    worse = verdict.accepted & verdict.accepted[first] & (slip != 0) & unclear
     return np.bincount(changes.owner, worse)[changes.owner] > 0
 
 

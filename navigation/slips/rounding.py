@@ -89,7 +89,7 @@ def _like_pairs(satellite: Array, signal: Array) -> list[Array]:
     """Each satellite's first signal with each of its others, grouped by system and signals; the commonest first."""
     first = np.searchsorted(satellite, satellite)
     groups: dict[tuple[int, int, int], list[tuple[int, int]]] = {}
-    for second in np.flatnonzero(band_of(signal) != band_of(signal[first])):
+    for second in np.flatnonzero(band_of(signal) != band_of(signal[first])).tolist():
         kind = system_of(satellite[second]), signal[first[second]], signal[second]
         groups.setdefault(kind, []).append((first[second], second))
     return [np.array(pairs) for pairs in sorted(groups.values(), key=len, reverse=True)]
