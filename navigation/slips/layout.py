@@ -15,14 +15,13 @@ class Layout:
     time_ns: Array  # of each epoch
     epoch: Array  # of each range
     satellite: Array  # of each range
-    signal_starts: Array  # each range's first signal, and lastly the number of signals
     range_of_signal: Array
 
     @classmethod
     def of(cls, epoch_ns: Array, signal_ns: Array, satellite: Array) -> "Layout":
         starts = run_starts(signal_ns, satellite)
         epoch = np.searchsorted(epoch_ns, signal_ns[starts[:-1]])
-        return cls(epoch_ns, epoch, satellite[starts[:-1]], starts, np.repeat(np.arange(len(epoch)), np.diff(starts)))
+        return cls(epoch_ns, epoch, satellite[starts[:-1]], np.repeat(np.arange(len(epoch)), np.diff(starts)))
 
     def epoch_starts(self, ranges: Array | slice = slice(None)) -> Array:
         """Where each epoch begins among these ranges, and lastly their number."""

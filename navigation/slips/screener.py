@@ -28,8 +28,9 @@ INTERVAL_EPOCHS, LONGEST_INTERVAL_S = 5, 60.0
 LOST_SIGMA_M = 100.0
 # Code errors last minutes, so a station's mean position is no better than this. A known one is far better.
 MEAN_SIGMA_M, SITE_SIGMA_M = 1.0, 0.1
-# Given coordinates this far from the mean code position are wrong.
-WRONG_SITE_M, WRONG_SITE_EPOCHS = 100.0, 20
+# Given coordinates are wrong if the mean code position is this far off, plus so many sigmas of one epoch's fix, since
+# code errors do not average out. They are reported once the mean has this many epochs.
+WRONG_SITE_M, WRONG_SITE_SIGMAS, WRONG_SITE_EPOCHS = 10.0, 3.0, 20
 
 
 class Screener:
@@ -136,7 +137,7 @@ class Screener:
         mean_e_m = sums[:, :3] / weight[:, None]
         antenna_e_m = self._site_e_m + epochs.antenna_delta_enu_m @ enu_axes(self._site_e_m)
         off_m = np.linalg.norm(antenna_e_m - mean_e_m, axis=1)
-        wrong = off_m > WRONG_SITE_M + 5 / np.sqrt(weight)
+        wrong = off_m > WRONG_SITE_M + WRONG_SITE_SIGMAS * (np.sqrt(sums[:, 4]) + 2) / np.sqrt(weight)
         if (sure := wrong & (sums[:, 4] >= WRONG_SITE_EPOCHS)).any() and not self._warned:
             self._warned = True
             message = f"The given coordinates are {off_m[sure][0]:.0f} m from where the station's own code puts it."

@@ -117,7 +117,7 @@ def test_a_station_is_stated_at_its_site_unless_that_is_wrong():
     fixes = screen(observations, sky, notices.append, stationary=True, site_e_m=ZIMJ_E_M).fixes
     assert not notices
     np.testing.assert_allclose(np.linalg.norm(fixes.position_e_m, axis=1) - np.linalg.norm(ZIMJ_E_M), 2, atol=1e-3)
-    fixes = screen(observations, sky, notices.append, stationary=True, site_e_m=np.add(ZIMJ_E_M, (0, 1000, 0))).fixes
+    fixes = screen(observations, sky, notices.append, stationary=True, site_e_m=np.add(ZIMJ_E_M, (0, 30, 0))).fixes
     assert [notice.kind for notice in notices] == ["wrong_site"]
     assert np.abs(fixes.position_e_m - ZIMJ_E_M).max() < 15
 
