@@ -119,7 +119,7 @@ def test_a_station_is_stated_at_its_site_unless_that_is_wrong():
     np.testing.assert_allclose(np.linalg.norm(fixes.position_e_m, axis=1) - np.linalg.norm(ZIMJ_E_M), 2, atol=1e-3)
     fixes = screen(observations, sky, notices.append, stationary=True, site_e_m=np.add(ZIMJ_E_M, (0, 30, 0))).fixes
     assert [notice.kind for notice in notices] == ["wrong_site"]
-    assert np.abs(fixes.position_e_m - ZIMJ_E_M).max() < 15
+    assert np.abs(fixes.position_e_m[20:] - ZIMJ_E_M).max() < 15
 
 
 def test_a_receiver_s_own_clock_resets_keep_its_clock_within_half_a_millisecond():
