@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from slipmend.navigation.gnss.sky import Sky
-from slipmend.navigation.slips.channels import Channels
-from slipmend.navigation.slips.code_fix import CodeFixes
-from slipmend.navigation.slips.detection import Detector
-from slipmend.navigation.slips.layout import Layout
-from slipmend.navigation.slips.ranging import Ranging
+from slipmend.navigation.slips.screening.channels import Channels
+from slipmend.navigation.slips.screening.code_fix import CodeFixes
+from slipmend.navigation.slips.screening.detection import Detector
+from slipmend.navigation.slips.screening.layout import Layout
+from slipmend.navigation.slips.screening.ranging import Ranging
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Signals

@@ -14,11 +14,8 @@ from slipmend.navigation.simulation.motion import standing
 from slipmend.navigation.simulation.receiver import GEODETIC, simulate_observations
 from slipmend.navigation.simulation.van import GAITHERSBURG_E_M, simulate_van
 from slipmend.navigation.simulation.world import simulate_world
-from slipmend.navigation.slips.repairer import Repairer
-from slipmend.navigation.slips.screener import Screener
 from slipmend.schemas.faults import ignore
 from slipmend.schemas.geodesy import enu_axes, from_geodetic, sigmas_enu_m, to_geodetic
-from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.phases import Repaired
 from slipmend.schemas.positions import Site
 from slipmend.schemas.products import Products
@@ -26,6 +23,7 @@ from slipmend.schemas.settings import Settings
 from slipmend.schemas.time import END_NS, SECOND_NS
 from support.data import shared
 from support.records import observations_of, orbits_of, truth_of
+from support.repair import mend
 
 SETTINGS = Settings()
 # The stations' published coordinates, at the date of their data.
@@ -98,9 +96,7 @@ def only(repaired, *, epochs=None, rows=None):
 
 
 def repair(observations, sky, site_e_m=None, settings=SETTINGS):
-    stationary = site_e_m is not None
-    screened = Screener(settings, stationary=stationary, site_e_m=site_e_m).step(observations, sky, END_NS, ignore)
-    return Repairer(settings, stationary=stationary).step(screened, Inertial.empty(), {}, sky, END_NS, ignore)[1]
+    return mend(observations, sky, settings=settings, stationary=site_e_m is not None, site_e_m=site_e_m)[1]
 
 
 @cache

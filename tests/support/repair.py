@@ -9,8 +9,6 @@ from functools import cache
 import numpy as np
 
 from slipmend.formats.imu.read import read_imu
-from slipmend.formats.merge import merge_observations
-from slipmend.formats.read import read_observations, read_orbits
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.inertial.navigator import Navigator
 from slipmend.navigation.simulation import damage
@@ -22,7 +20,6 @@ from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.observations import Observations
 from slipmend.schemas.phases import REFERENCE_REACH_NS, Repaired
 from slipmend.schemas.positions import Positions
-from slipmend.schemas.products import Products
 from slipmend.schemas.screening import Screened
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.signals import (
@@ -36,18 +33,9 @@ from slipmend.schemas.signals import (
 from slipmend.schemas.slips import REPAIRED, RESET, Slips
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 from support.data import shared
+from support.records import observations_of, sky_of
 
 JOINT = Settings()
-
-
-@cache
-def observations_of(name, systems="GRECJ"):
-    return merge_observations(list(read_observations(str(shared(name)), systems=systems)))
-
-
-@cache
-def sky_of(*names):
-    return Sky(Products(tuple(read_orbits(str(shared(name))) for name in names)))
 
 
 @dataclass(frozen=True)

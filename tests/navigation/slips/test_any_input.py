@@ -10,18 +10,8 @@ from slipmend.schemas.observations import Observations
 from slipmend.schemas.screening import NO_DOUBT
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.slips import RESET
-from support.repair import (
-    assert_same_tables,
-    edited,
-    mend,
-    mend_in_steps,
-    observations_of,
-    recording,
-    screen,
-    seconds,
-    sky_of,
-    verdicts,
-)
+from support.records import observations_of, sky_of
+from support.repair import assert_same_tables, edited, mend, mend_in_steps, recording, screen, seconds, verdicts
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

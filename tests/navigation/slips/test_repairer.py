@@ -8,19 +8,18 @@ from slipmend.schemas.observations import Observations
 from slipmend.schemas.signals import GLONASS, SPEED_OF_LIGHT_M_S, band_of, system_of
 from slipmend.schemas.slips import CONTINUOUS, GAP, OUTAGE, REPAIRED, RESET
 from slipmend.schemas.time import SECOND_NS
+from support.records import observations_of, sky_of
 from support.repair import (
     assert_same_tables,
     edited,
     mend,
     mend_in_steps,
-    observations_of,
     only,
     recording,
     repairs,
     rows_of,
     screen,
     seconds,
-    sky_of,
     slipped,
     tally,
     verdicts,

@@ -8,19 +8,12 @@ from slipmend.schemas.observations import Observations, Signals
 from slipmend.schemas.screening import NO_DOUBT
 from slipmend.schemas.signals import GLONASS, UNKNOWN_CHANNEL, frequency_hz, satellite_name, system_of
 from slipmend.schemas.time import SECOND_NS
-from support.data import shared
-from support.repair import edited, observations_of, only, recording, screen, seconds, sky_of, slipped, with_gaps
+from support.inertial import rms_in_sigmas
+from support.records import observations_of, sky_of, truth_of
+from support.repair import edited, only, recording, screen, seconds, slipped, with_gaps
 
 ZIMJ_E_M = 4331293.7809, 567542.329, 4633135.8572
 GBM = "europe/gbm18781.sp3.gz", "europe/gbm18782.sp3.gz"
-
-
-def truth_e_m(name):
-    return np.loadtxt(shared(f"{name}/truth.csv.gz"), delimiter=",", skiprows=1, usecols=(1, 2, 3))
-
-
-def in_sigmas(errors, covariances):
-    return np.sqrt(np.mean(np.einsum("ni,nij,nj->n", errors, np.linalg.inv(covariances), errors)) / 3)
 
 
 def doubted(screened):
@@ -32,14 +25,14 @@ def doubted(screened):
 
 @pytest.mark.parametrize("name", ["drive-gps", "drive-multi"])
 def test_moves_and_positions_match_the_truth_as_well_as_stated(name):
-    drive, truth = recording(name), truth_e_m(name)
+    drive, truth = recording(name), truth_of(name).position_e_m
     fixes = screen(drive.observations, drive.sky).fixes
     known = np.flatnonzero(np.isfinite(fixes.displacement_e_m[:, 0]))
     errors_m = fixes.displacement_e_m[known] - (truth[known] - truth[known - 1])
     assert len(known) > 0.98 * len(truth)
     assert np.sqrt(np.mean(errors_m**2)) < 0.008
-    assert 0.4 < in_sigmas(errors_m, fixes.displacement_covariance_e_m2[known]) < 2
-    assert 0.4 < in_sigmas(fixes.position_e_m - truth, fixes.covariance_e_m2) < 2
+    assert 0.4 < rms_in_sigmas(errors_m, fixes.displacement_covariance_e_m2[known]) < 2
+    assert 0.4 < rms_in_sigmas(fixes.position_e_m - truth, fixes.covariance_e_m2) < 2
 
 
 @pytest.mark.parametrize("pair", [(1, 0), (0, 1), (1, 1), (-1, -1), (4, 3), (5, 4), (9, 7), (77, 60)])
@@ -52,7 +45,7 @@ def test_an_unflagged_slip_is_found_and_never_reaches_a_move(pair, satellites):
     screened = screen(broken, drive.sky)
     assert doubted(screened) >= {(at_ns, name) for name in satellites.split()}
     assert {time_ns for time_ns, _ in doubted(screened)} == {at_ns}
-    errors_m = screened.fixes.displacement_e_m[1:] - np.diff(truth_e_m("drive-gps")[200:260], axis=0)
+    errors_m = screened.fixes.displacement_e_m[1:] - np.diff(truth_of("drive-gps").position_e_m[200:260], axis=0)
     assert np.nanmax(np.abs(errors_m)) < 0.04
 
 
@@ -105,7 +98,7 @@ def test_too_few_satellites_and_empty_epochs_give_no_fix():
     )
     fixes = screen(Observations(sound.epochs, signals), drive.sky).fixes
     np.testing.assert_array_equal(np.flatnonzero(np.isnan(fixes.position_e_m[:, 0])), [0, 1, *range(10, 20)])
-    assert np.nanmax(np.abs(fixes.position_e_m - truth_e_m("drive-gps")[:30])) < 15
+    assert np.nanmax(np.abs(fixes.position_e_m - truth_of("drive-gps").position_e_m[:30])) < 15
 
 
 def test_a_station_is_stated_at_its_site_unless_that_is_wrong():

@@ -7,10 +7,10 @@ import numpy as np
 from slipmend.navigation.gnss.sight import Sight, sight
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.gnss.troposphere import slant_delay_m
-from slipmend.navigation.slips import clock_jumps
-from slipmend.navigation.slips.code_fix import CodeFixes, Codes, choose_codes, fine_fixes, rough_fixes
-from slipmend.navigation.slips.layout import Layout
 from slipmend.navigation.slips.memory import Chains, Memory
+from slipmend.navigation.slips.screening import clock_jumps
+from slipmend.navigation.slips.screening.code_fix import CodeFixes, Codes, choose_codes, fine_fixes, rough_fixes
+from slipmend.navigation.slips.screening.layout import Layout
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import SECOND_NS, START_NS

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from slipmend.navigation.slips import noise
-from slipmend.navigation.slips import screening_kernels as kernels
-from slipmend.navigation.slips.layout import Layout
 from slipmend.navigation.slips.memory import Chains, Memory, run_starts, track_key
+from slipmend.navigation.slips.screening import kernels
+from slipmend.navigation.slips.screening.layout import Layout
 from slipmend.schemas import slips
 from slipmend.schemas.observations import HALF_CYCLE, LOST_LOCK
 from slipmend.schemas.screening import NO_DOUBT, Ranges, Stances, Tracked

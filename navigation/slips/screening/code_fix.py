@@ -6,9 +6,9 @@ import numpy as np
 
 from slipmend.navigation.gnss.sight import Sight
 from slipmend.navigation.gnss.sky import Sky
-from slipmend.navigation.slips import screening_kernels as kernels
-from slipmend.navigation.slips.layout import Layout
 from slipmend.navigation.slips.noise import L1_HZ
+from slipmend.navigation.slips.screening import kernels
+from slipmend.navigation.slips.screening.layout import Layout
 from slipmend.schemas.geodesy import EARTH_RATE_RAD_S
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S, system_of
 from slipmend.schemas.table import Array
