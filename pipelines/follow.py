@@ -49,7 +49,7 @@ def follow_job(job: Job, out: str, options: Any, stop: threading.Event | None = 
     options.view_as(StandardOptions).streaming = True
     if not runner.is_dry_run(options):
         runner.check(options)
-        patterns = [files for entry in job.vehicles(may_be_none=True) for files in entry.files.values()]
+        patterns = [files for entry in job.present_vehicles() for files in entry.files.values()]
         summary.folder.begin(url for files in patterns for url in files.present())
     if not runner.is_in_process(options):
         runner.execute(partial(build, Watch(watcher), summary, references), options)
@@ -62,7 +62,7 @@ def follow_job(job: Job, out: str, options: Any, stop: threading.Event | None = 
         runner.execute(lambda pipeline: build(source, summary, references, pipeline) | beam.Map(deliver), options)
     if source.error:
         raise source.error
-    for entry in job.vehicles(may_be_none=True):
+    for entry in job.present_vehicles():
         totals.setdefault(("vehicles", entry.id), Outcome("vehicles", entry.id, Remarks(), details=_SILENT))
     summary.finish(list(totals.values()))
     return summary.folder.read_json(SUMMARY)

@@ -81,11 +81,15 @@ class Job:
     references: tuple[ReferenceEntry, ...]
     entries: tuple[VehicleEntry, ...]
 
-    def vehicles(self, *, may_be_none: bool = False) -> list[VehicleEntry]:
+    def present_vehicles(self) -> list[VehicleEntry]:
+        return [vehicle for entry in self.entries for vehicle in entry.expanded()]
+
+    def vehicles(self) -> list[VehicleEntry]:
+        """The same, but a pattern that matches no folder is an error, and so are two vehicles with one id."""
         vehicles = []
         for entry in self.entries:
             found = entry.expanded()
-            if not found and not may_be_none:
+            if not found:
                 patterns = ", ".join(entry.folders.patterns)
                 raise InputError(f"{self.url}: no folder matches `{entry.folders.key}` ({patterns}). Mend the pattern.")
             vehicles += found

@@ -21,6 +21,8 @@ class JobListing:
     references: tuple[Reference, ...]
     chosen: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each vehicle's references, once known
     near_ns: dict[str, int] = field(default_factory=dict)
+    holders: dict[str, VehicleEntry] = field(default_factory=dict)  # the first to have each id
+    warned: set[str] = field(default_factory=set)
 
     def sources(self, is_final: bool) -> list[Source]:
         try:
@@ -31,11 +33,21 @@ class JobListing:
                 for station, entry in zip(self.references, self.job.references, strict=True)
                 for url in entry.observations.present() or [""]
             ]
-            vehicles = self.job.vehicles(may_be_none=True)
+            vehicles = filter(self._has_its_own_id, self.job.present_vehicles())
             return sources + [source for entry in vehicles for source in self._of(entry, orbits_ns, is_final)]
         except InputError as error:  # The storage may be back at the next look.
-            logging.getLogger("slipmend").warning("warning: %s", error)
+            self._warn(str(error))
             return []
+
+    def _has_its_own_id(self, entry: VehicleEntry) -> bool:
+        if self.holders.setdefault(entry.id.casefold(), entry) != entry:
+            self._warn(f"a second vehicle has the id {entry.id!r}, case aside, and is left out. Give it its own.")
+        return self.holders[entry.id.casefold()] == entry
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warned:
+            self.warned.add(message)
+            logging.getLogger("slipmend").warning("warning: %s", message)
 
     def _of(self, entry: VehicleEntry, orbits_ns: int | None, is_final: bool) -> list[Source]:
         urls = {kind: files.present() for kind, files in entry.files.items()}

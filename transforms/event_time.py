@@ -10,4 +10,8 @@ def event_time(time_ns: int) -> Timestamp:
     return Timestamp(micros=(max(int(time_ns), 0) + GPS_EPOCH_UNIX_NS) // 1_000_000 * 1000)
 
 
+def gps_time_ns(timestamp: Timestamp) -> int:
+    return timestamp.micros * 1000 - GPS_EPOCH_UNIX_NS
+
+
 END_OF_DATA = event_time(END_NS)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from slipmend.schemas.time import SECOND_NS, START_NS
+from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, SECOND_NS, START_NS
+
+# A feed's first files often come together, in any order.
+_FIRST_WAIT_S = 4.0
 
 
 @dataclass
@@ -17,7 +20,7 @@ class Stretch:
 
 @dataclass
 class Feed:
-    """One kind of data from one receiver. Times in seconds are the wall clock's."""
+    """One kind of data from one receiver. Times in seconds are Unix time, by the wall clock."""
 
     leads: bool  # a vehicle's GNSS: only this can leave others behind
     heard_s: float
@@ -32,16 +35,22 @@ class Feed:
         """A hole before a file may be a file that is still on its way, so it is crossed only after a wait."""
         for url, stretch in sorted(self.ahead.items(), key=lambda item: item[1].first_ns):
             adjoins = stretch.first_ns <= self.whole_ns + max(2 * stretch.step_ns, 2 * SECOND_NS)
-            if not (adjoins or self.whole_ns == START_NS or now_s - stretch.seen_s >= patience_s):
+            wait_s = min(patience_s, _FIRST_WAIT_S) if self.whole_ns == START_NS else patience_s
+            if not adjoins and now_s - stretch.seen_s < wait_s:
                 return
             self.whole_ns = max(self.whole_ns, self.ahead.pop(url).last_ns)
 
 
-def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float) -> int:
-    """The slowest feed's time; but a silent feed holds the others back by `patience_s` of data at most."""
+def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float, orbits_end_ns: int) -> int:
+    """The slowest feed's time; but a silent feed holds the others back by `patience_s` of data at most.
+
+    A receiver with a wrong date must not carry the watermark off, or all other data would be late for good.
+    """
     for feed in feeds:
         feed.settle(now_s, patience_s)
-    leader_ns = max((feed.whole_ns for feed in feeds if feed.leads), default=START_NS)
-    floor_ns = leader_ns - round(patience_s * SECOND_NS)
-    holds_ns = (feed.whole_ns if now_s - feed.heard_s < patience_s else max(feed.whole_ns, floor_ns) for feed in feeds)
-    return min(holds_ns, default=START_NS)
+    tomorrow_ns = round(now_s * SECOND_NS) - GPS_EPOCH_UNIX_NS + DAY_NS
+    feeds = [feed for feed in feeds if feed.whole_ns < tomorrow_ns]
+    leaders_ns = [feed.whole_ns for feed in feeds if feed.leads and feed.whole_ns <= orbits_end_ns]
+    floor_ns = max(leaders_ns, default=START_NS) - round(patience_s * SECOND_NS)
+    holds_ns = [feed.whole_ns if now_s - feed.heard_s < patience_s else max(feed.whole_ns, floor_ns) for feed in feeds]
+    return min([*holds_ns, orbits_end_ns]) if any(feed.leads for feed in feeds) else START_NS

@@ -1,6 +1,7 @@
 """The stateful DoFn of the later stages. They count legs, since runners hold the watermark differently."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -8,10 +9,16 @@ from apache_beam.coders import PickleCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 
 from slipmend.schemas.elements import Leg
-from slipmend.transforms.event_time import END_OF_DATA
+from slipmend.transforms.event_time import END_OF_DATA, gps_time_ns
 
 _INBOX = BagStateSpec("inbox", PickleCoder())
 _STAGE = ReadModifyWriteStateSpec("stage", PickleCoder())
+_BEHIND_S = 0.5  # under the shortest window
+
+
+@dataclass(frozen=True)
+class Passed:
+    watermark_ns: int
 
 
 class Stage(Protocol):
@@ -40,8 +47,11 @@ class Sequencer:
             yield leg
 
 
-def keep_stage(name: str, start: Callable[[], Stage], live: bool) -> beam.DoFn:
-    """The DoFn takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state."""
+def keep_stage(name: str, start: Callable[[], Stage], live: bool, *, tells_time: bool = False) -> beam.DoFn:
+    """The DoFn takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state.
+
+    With `tells_time`, a live stage is also given a `Passed` whenever the watermark has left its items behind.
+    """
     # A class for each name, since the in-process runner mixes up same-named timers of steps that it has fused.
     drain_timer = TimerSpec(name, beam.TimeDomain.WATERMARK)
 
@@ -52,18 +62,24 @@ def keep_stage(name: str, start: Callable[[], Stage], live: bool) -> beam.DoFn:
             inbox: Any = beam.DoFn.StateParam(_INBOX),
             kept: Any = beam.DoFn.StateParam(_STAGE),
             timer: Any = beam.DoFn.TimerParam(drain_timer),
+            timestamp: Any = beam.DoFn.TimestampParam,
         ) -> Iterator[Any]:
             if live:
                 yield from _take([element[1]], kept, start)
+                if tells_time:
+                    timer.set(timestamp + _BEHIND_S)
             else:
                 inbox.add(element[1])
                 timer.set(END_OF_DATA)
 
         @on_timer(drain_timer)
         def drain(
-            self, inbox: Any = beam.DoFn.StateParam(_INBOX), kept: Any = beam.DoFn.StateParam(_STAGE)
+            self,
+            inbox: Any = beam.DoFn.StateParam(_INBOX),
+            kept: Any = beam.DoFn.StateParam(_STAGE),
+            timestamp: Any = beam.DoFn.TimestampParam,
         ) -> Iterator[Any]:
-            items = list(inbox.read())
+            items = [Passed(gps_time_ns(timestamp))] if live else list(inbox.read())
             inbox.clear()
             if items:
                 yield from _take(items, kept, start)

@@ -6,7 +6,6 @@ follows the vehicles and not vehicles × stations, and no window waits on a stat
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -18,10 +17,10 @@ from slipmend.schemas.time import SECOND_NS, START_NS
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import count
 from slipmend.transforms.gather import Gather, heading, part
-from slipmend.transforms.in_order import Sequencer, keep_stage
+from slipmend.transforms.in_order import Passed, Sequencer, keep_stage
 from slipmend.transforms.keys import Keyed, key_by, spread
 
-# How long a live station's phases are kept. A vehicle's first windows come late: they wait for its calibration.
+# How far behind the watermark a live station's phases are kept: well past any vehicle's look-ahead.
 STATION_MEMORY_NS = 1800 * SECOND_NS
 
 
@@ -43,7 +42,7 @@ class Join(beam.PTransform):
         legs, stations = inputs
         requests = legs | "Ask" >> spread(_requests)
         holdings = stations | "ByStation" >> key_by(_station_of)
-        lend = keep_stage("lend", partial(Lender, self.live), self.live)
+        lend = keep_stage("lend", Lender, self.live, tells_time=True)
         loans = (
             (requests, holdings) | "AtStation" >> beam.Flatten() | "Lend" >> beam.ParDo(lend).with_output_types(Keyed)
         )
@@ -56,8 +55,7 @@ class Lender:
 
     is_over = False  # A request may always come yet.
 
-    def __init__(self, live: bool) -> None:
-        self._live = live
+    def __init__(self) -> None:
         self._sequencer = Sequencer()
         self._legs: list[StationLeg] = []
         self._requests: list[Request] = []
@@ -65,7 +63,7 @@ class Lender:
         self._site: Site | None = None
         self._fault: str | None = None
 
-    def take(self, items: Sequence[StationLeg | StationSite | Request]) -> Iterator[Keyed]:
+    def take(self, items: Sequence[StationLeg | StationSite | Request | Passed]) -> Iterator[Keyed]:
         self._requests += [item for item in items if isinstance(item, Request)]
         for surveyed in (item for item in items if isinstance(item, StationSite)):
             self._site, self._fault = surveyed.site, self._fault or surveyed.remarks.fault
@@ -75,8 +73,11 @@ class Lender:
             ready = [request for request in self._requests if request.end_ns <= self._done_ns]
             self._requests = [request for request in self._requests if request.end_ns > self._done_ns]
             yield from (part(request.window, self._loan(request)) for request in ready)
-        if self._live:
-            self._legs = [leg for leg in self._legs if leg.until_ns > self._oldest_wanted_ns()]
+        for passed in (item for item in items if isinstance(item, Passed)):
+            wanted_ns = min(
+                [passed.watermark_ns - STATION_MEMORY_NS, *(request.start_ns for request in self._requests)]
+            )
+            self._legs = [leg for leg in self._legs if leg.until_ns > wanted_ns]
 
     def _keep(self, leg: StationLeg) -> None:
         self._station, self._done_ns, self._fault = leg.station.id, leg.until_ns, self._fault or leg.remarks.fault
@@ -84,10 +85,6 @@ class Lender:
             self._site = Site(leg.station.marker_e_m)
         if len(leg.epochs_ns):
             self._legs.append(leg)
-
-    def _oldest_wanted_ns(self) -> int:
-        newest_ns = int(self._legs[-1].epochs_ns[-1])
-        return min([newest_ns - STATION_MEMORY_NS, *(request.start_ns for request in self._requests)])
 
     def _loan(self, request: Request) -> Loan:
         legs = [

@@ -4,6 +4,7 @@ A side input would not do: Beam's timers, which do nearly all the work, cannot r
 """
 
 import functools
+import logging
 import threading
 import time
 import uuid
@@ -62,5 +63,6 @@ def _load(files: ProductFiles, arrivals: tuple[tuple[str, int], ...]) -> tuple[S
 def _arrived_orbits(url: str, _size: int) -> OrbitFile:
     try:
         return read_orbits(url)
-    except InputError:  # It may be half written; it is read again when it grows.
+    except InputError as error:
+        logging.getLogger("slipmend").warning("warning: %s It will be read again if it changes.", error)
         return OrbitFile.empty()

@@ -1,5 +1,7 @@
 """Turns files that appear and grow into blocks and a watermark. It has no clock and no runner of its own."""
 
+import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -7,10 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from slipmend.formats import storage
+from slipmend.formats.stubs import is_stub
 from slipmend.schemas.elements import Block, Remarks
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Source, Vehicle
-from slipmend.schemas.time import END_NS, START_NS
+from slipmend.schemas.time import END_NS, START_NS, iso
 from slipmend.transforms.context import Context
 from slipmend.transforms.frontier import Feed, whole_until_ns
 from slipmend.transforms.read import cut_into_blocks, read_records
@@ -18,6 +21,8 @@ from slipmend.transforms.remarks import Notebook
 
 # A file that grows at every look is still read this often.
 _LONGEST_WAIT_S = 5.0
+_LOG = logging.getLogger("slipmend")
+_NO_ORBITS = "warning: %s has data of %s, and waits for orbits of that time. Check `orbits`, and the receiver's date."
 
 
 class Listing(Protocol):
@@ -42,14 +47,14 @@ class Watcher:
         self._listing, self._context = listing, context
         self._files: dict[tuple[str, str], WatchedFile] = {}
         self._feeds: dict[tuple[str, str, str], Feed] = {}
-        self._orbits: Feed | None = None
+        self._waiting_s: dict[str, float] = {}  # since when each vehicle has been ahead of the orbits
         self.watermark_ns = START_NS
 
     def poll(self, now_s: float, *, is_final: bool = False) -> list[Block]:
         """The new blocks. None begins before the watermark that the previous call left."""
         blocks = [block for source in self._listing.sources(is_final) for block in self._look(source, now_s, is_final)]
         settings = self._context.settings
-        whole_ns = whole_until_ns([*self._feeds.values(), *self._orbit_feed(now_s)], now_s, settings.patience_s)
+        whole_ns = whole_until_ns(list(self._feeds.values()), now_s, settings.patience_s, self._orbits_end_ns(now_s))
         if whole_ns > 0:
             self.watermark_ns = max(self.watermark_ns, whole_ns // settings.window_ns * settings.window_ns)
         return [replace(block, watermark_ns=self.watermark_ns) for block in blocks]
@@ -59,9 +64,9 @@ class Watcher:
         feed = self._feeds.setdefault((type(source.owner).__name__, source.owner.id, source.kind), Feed(leads, now_s))
         try:
             size = storage.size(source.url) if source.url else 0
+            if not size or ((source.owner.id, source.url) not in self._files and is_stub(source.url)):
+                return
         except InputError:  # Renamed since it was listed, or the storage is down: the next look will tell.
-            return
-        if not size:
             return
         file = self._files.setdefault((source.owner.id, source.url), WatchedFile(-1, now_s, now_s))
         is_steady = size == file.size or is_final
@@ -95,15 +100,17 @@ class Watcher:
             on_time = piece.between(self.watermark_ns, file.given_ns)
             yield from cut_into_blocks(source, on_time, self._context.settings.block_ns)
 
-    def _orbit_feed(self, now_s: float) -> list[Feed]:
-        """Orbits that come a little after the observations are waited for, like any other source."""
-        if not self._context.products.watched:
-            return []
-        self._orbits = self._orbits or Feed(False, now_s)
-        span_ns = self._context.products.sky().span_ns
-        if span_ns and span_ns[1] > self._orbits.whole_ns:
-            self._orbits.whole_ns, self._orbits.heard_s = span_ns[1], now_s
-        return [self._orbits]
+    def _orbits_end_ns(self, now_s: float) -> int:
+        """Nothing can be done without orbits, so the watermark waits for them, and says so."""
+        products = self._context.products
+        end_ns = (products.sky().span_ns or (START_NS, START_NS))[1] if products.watched else END_NS
+        for (_, name, _), feed in self._feeds.items():
+            if feed.leads and feed.whole_ns <= end_ns:
+                self._waiting_s.pop(name, None)
+            elif feed.leads and now_s - self._waiting_s.setdefault(name, now_s) >= self._context.settings.patience_s:
+                self._waiting_s[name] = math.inf
+                _LOG.warning(_NO_ORBITS, name, iso(feed.whole_ns))
+        return end_ns
 
 
 def _late_remarks(source: Source, records: int) -> Remarks:

@@ -24,7 +24,7 @@ from slipmend.transforms.read import read_blocks
 from slipmend.transforms.summarise import Summary
 from slipmend.transforms.watch import beam_watermark, timestamped
 from support.data import program
-from support.jobs import COMMAND, assert_same_rows, edit, split_rinex, summary, table, verdicts
+from support.jobs import COMMAND, assert_same_rows, copy_job, edit, split_rinex, summary, table, verdicts
 
 MINUTE_NS = 60 * SECOND_NS
 
@@ -166,3 +166,17 @@ def test_the_command_on_a_portable_runner(gapped, growing, tmp_path):
             os.killpg(process.pid, signal.SIGKILL)
     found = verdicts(out)
     assert len(found) > 100 and found == verdicts(gapped[1])[: len(found)]
+
+
+def test_a_backlog_of_hours_keeps_its_reference(tmp_path):
+    job = copy_job("atlantic", tmp_path)
+    stream = Stream(job, tmp_path / "out", block_s=600, window_s=600)
+    for hours in (0, 2):
+        blocks = [block for minute in range(60 * hours, 60 * hours + 120) for block in stream.in_minute(minute)]
+        stream.send(
+            [replace(block, watermark_ns=stream.start_ns + (hours + 2) * 60 * MINUTE_NS) for block in blocks],
+            60 * hours + 120,
+        )
+    stream.script.advance_watermark_to_infinity()
+    stream.run()
+    assert table(tmp_path / "out", "trajectory")["references"].to_pylist() == [1] * 480

@@ -1,0 +1,19 @@
+"""Files that a logger opened and never filled, as at a power-off."""
+
+import re
+
+from slipmend.formats import storage
+
+_LARGEST_STUB_BYTES = 1024
+# A row of data has a long number in it, a web page has a tag, and a packed file has control bytes.
+_MORE_THAN_A_HEADER = re.compile(rb"\d{4}|\d[.,]\d|<|[\x00-\x08]")
+
+
+def is_stub(url: str) -> bool:
+    """Whether the file is empty, or has only a table's header."""
+    return storage.size(url) <= _LARGEST_STUB_BYTES and not _MORE_THAN_A_HEADER.search(storage.read_bytes(url))
+
+
+def without_stubs(urls: list[str]) -> list[str]:
+    """If all are stubs they stay, for the reader to say so."""
+    return ([url for url in urls if not is_stub(url)] or urls) if len(urls) > 1 else urls
