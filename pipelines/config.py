@@ -1,6 +1,7 @@
 """TOML files checked against a declared shape, with errors that name the key and the cure."""
 
 import difflib
+import logging
 import re
 import tomllib
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ import msgspec.inspect
 
 from slipmend.formats import storage
 from slipmend.formats.text.decoding import decode
-from slipmend.schemas.faults import InputError
+from slipmend.schemas.faults import InputError, Notice
 
 Config = TypeVar("Config")
 
@@ -35,7 +36,7 @@ def load_config(url: str, struct_type: type[Config]) -> Config:
         data = stream.read(MAX_CONFIG_BYTES + 1)
     if len(data) > MAX_CONFIG_BYTES:
         raise InputError(f"{url}: it is over {MAX_CONFIG_BYTES >> 20} MiB, too large for a TOML file. Check the path.")
-    document = _parse(decode(data, url), url)
+    document = _parse(decode(data, url, _warn), url)
     _check_keys(document, msgspec.inspect.type_info(struct_type), "", url)
     try:
         return msgspec.convert(document, struct_type)
@@ -48,6 +49,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(word.lower(), known, 1) or [name for name in known if name.startswith(word)]
     return f"Did you mean `{nearest[0]}`?" if nearest else f"Use one of: {', '.join(known)}."
+
+
+def _warn(notice: Notice) -> None:
+    logging.getLogger("slipmend").warning("warning: %s %s", notice.message, notice.cure)
 
 
 def _parse(text: str, url: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from slipmend.formats.read import peek_observations
+from slipmend.formats.stubs import without_stubs
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.pipelines.job import Job
 from slipmend.pipelines.nearest import nearest
@@ -13,23 +14,24 @@ from slipmend.pipelines.recording import Recording, in_words
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Reference, Source
 
-# A header's position is often metres off. Further than this, it or the job's is another station's.
-_HEADER_TOLERANCE_M = 1000.0
+# A header's position is often metres off. Further than this, it or the job's is wrong.
+_HEADER_TOLERANCE_M = 30.0
 
 
 class Network:
-    def __init__(self, job: Job, sky: Sky, drives: Sequence[Recording]) -> None:
+    def __init__(self, job: Job, sky: Sky, drives: Sequence[Recording], *, are_all: bool) -> None:
+        """`are_all` says that no vehicle has failed; one that has may be why a reference seems of no use."""
         self._job, self._sky = job, sky
         self._entries = {entry.id: entry for entry in job.references}
         self._near_ns = drives[0].start_ns if drives else None
         self.recordings = {
-            entry.id: Recording(entry.observations.required(), self._near_ns) for entry in job.references
+            entry.id: Recording(without_stubs(entry.observations.required()), self._near_ns) for entry in job.references
         }
         self._places: dict[str, Any] = {}
         self.notices: list[Notice] = []
         for name, recording in self.recordings.items():
             span = recording.span  # This reads every file to its end, so a damaged one is found now.
-            if drives and not any(_overlaps(drive, span) for drive in drives):
+            if drives and are_all and not any(_overlaps(drive, span) for drive in drives):
                 raise self._no_overlap(name, drives[0])
             self._places[name] = self._entries[name].marker_e_m or recording.locate(sky, job.settings)
             self._compare_with_header(name)
@@ -76,8 +78,8 @@ class Network:
         if marker_e_m and header_e_m and any(header_e_m):
             apart_m = float(np.linalg.norm(np.subtract(marker_e_m, header_e_m)))
             if apart_m > _HEADER_TOLERANCE_M:
-                message = f"Reference {name}'s `position_ecef_m` is {apart_m / 1000:.1f} km from the position in {url}."
-                self.notices.append(Notice("reference_position", message, "Check that both are this station's."))
+                message = f"Reference {name}'s `position_ecef_m` is {apart_m:,.0f} m from the position in {url}."
+                self.notices.append(Notice("reference_position", message, "Check its digits. The job's is used."))
 
     def _no_overlap(self, name: str, drive: Recording) -> InputError:
         station = self.recordings[name]

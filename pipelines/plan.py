@@ -3,14 +3,15 @@
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from slipmend.formats import storage
 from slipmend.formats.pos.read import read_positions
+from slipmend.formats.stubs import without_stubs
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.pipelines.job import Job, VehicleEntry
 from slipmend.pipelines.network import Network
-from slipmend.pipelines.recording import Recording, in_words
+from slipmend.pipelines.recording import Recording, Span, imu_dates, in_words
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Reference, Source, SourceKind, Vehicle
 from slipmend.schemas.settings import USUAL_SPAN_S, Settings
@@ -38,6 +39,7 @@ class Candidate:
     urls: dict[SourceKind, list[str]]
     recording: Recording | None = None
     near_ns: int | None = None
+    imu_near_ns: dict[str, int] = field(default_factory=dict)  # by file, where one date will not do
     references: tuple[str, ...] = ()
     fault: str | None = None
 
@@ -47,7 +49,7 @@ def make_plan(job: Job) -> Plan:
     orbits = job.orbits.required()
     products = ProductFiles(tuple(orbits), tuple(job.antennas.required()), tuple(job.ocean_loading.required()))
     span_ns = products.sky().span_ns
-    _check_each(vehicles, lambda vehicle: _find_files(vehicle, sum(span_ns) // 2 if span_ns else None))
+    _check_each(vehicles, lambda vehicle: _find_files(vehicle, span_ns))
     if job.store and _observing(vehicles):
         from slipmend.pipelines.from_store import add_from_store
 
@@ -56,7 +58,8 @@ def make_plan(job: Job) -> Plan:
             job, products = add_from_store(job, products, recordings)
     sky, notices = products.load()
     _check_orbits(_observing(vehicles), sky, products)
-    network = Network(job, sky, [_recording(vehicle) for vehicle in _observing(vehicles)])
+    drives = [_recording(vehicle) for vehicle in _observing(vehicles)]
+    network = Network(job, sky, drives, are_all=not any(vehicle.fault for vehicle in vehicles))
     _check_each(_observing(vehicles), lambda vehicle: _choose_references(vehicle, network))
     references, station_sources = network.in_use({name for vehicle in vehicles for name in vehicle.references})
     sources = (*station_sources, *(source for vehicle in vehicles for source in _sources(vehicle)))
@@ -91,11 +94,16 @@ def _recording(vehicle: Candidate) -> Recording:
     return vehicle.recording
 
 
-def _find_files(vehicle: Candidate, near_ns: int | None) -> None:
-    vehicle.urls = {kind: files.required() for kind, files in vehicle.entry.files.items()}
+def _find_files(vehicle: Candidate, orbits_ns: Span | None) -> None:
+    near_ns = sum(orbits_ns) // 2 if orbits_ns else None
+    vehicle.urls = {kind: without_stubs(files.required()) for kind, files in vehicle.entry.files.items()}
     if "observations" in vehicle.urls:
         vehicle.recording = Recording(vehicle.urls["observations"], near_ns)
-        vehicle.near_ns = vehicle.recording.start_ns
+        start_ns = vehicle.recording.start_ns
+        # After a cold start, the first epoch's date may be wild.
+        vehicle.near_ns = min(max(start_ns, orbits_ns[0]), orbits_ns[1]) if orbits_ns else start_ns
+        if vehicle.entry.imu:
+            vehicle.imu_near_ns = imu_dates(vehicle.urls["imu"], vehicle.entry.imu.layout, vehicle.recording)
     elif "imu" in vehicle.urls:
         tracks = (read_positions(url) for url in vehicle.urls["positions"])
         vehicle.near_ns = next((int(track.time_ns[0]) for track in tracks if len(track)), None)
@@ -137,4 +145,8 @@ def _sources(candidate: Candidate) -> list[Source]:
     vehicle = vehicle_of(candidate.entry, candidate.references)
     if candidate.fault:
         return [Source(replace(vehicle, references=()), "observations", "", fault=candidate.fault)]
-    return [Source(vehicle, kind, url, candidate.near_ns) for kind, urls in candidate.urls.items() for url in urls]
+    return [
+        Source(vehicle, kind, url, candidate.imu_near_ns.get(url, candidate.near_ns))
+        for kind, urls in candidate.urls.items()
+        for url in urls
+    ]

@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
+from slipmend.formats.imu.read import read_imu
 from slipmend.formats.merge import merge_observations
 from slipmend.formats.read import peek_observations, read_observations
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.navigation.slips.screener import Screener
 from slipmend.schemas.faults import InputError, ignore
+from slipmend.schemas.imu import ImuLayout
 from slipmend.schemas.observations import Observations
 from slipmend.schemas.phases import REFERENCE_REACH_NS
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import END_NS, SECOND_NS, iso
+from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, WEEK_NS, iso
 
 Span = tuple[int, int]
 
@@ -37,11 +40,13 @@ class Recording:
     @cached_property
     def start_ns(self) -> int:
         """The start of the first file that has an epoch, which need not be the earliest."""
-        for url in self.urls:
-            first_ns = peek_observations(url, near_ns=self.near_ns).first_ns
-            if first_ns is not None:
-                return first_ns
+        for first_ns in self.starts_ns():
+            return first_ns
         raise self._empty()
+
+    def starts_ns(self) -> Iterator[int]:
+        firsts_ns = (peek_observations(url, near_ns=self.near_ns).first_ns for url in self.urls)
+        return (first_ns for first_ns in firsts_ns if first_ns is not None)
 
     @cached_property
     def span(self) -> Span:
@@ -81,3 +86,18 @@ class Recording:
 
     def _empty(self) -> InputError:
         return InputError(f"{self.urls[0]}: it holds no epoch. Check the file with `slipmend inspect`.")
+
+
+def imu_dates(urls: list[str], layout: ImuLayout, recording: Recording) -> dict[str, int]:
+    """A time of week names no week. Where drives lie days apart, a log goes with the nearest start."""
+    if len(urls) == 1 or len(recording.urls) == 1:
+        return {}
+    starts_ns = np.array(list(recording.starts_ns()))
+    if np.ptp(starts_ns) < 2 * DAY_NS:
+        return {}
+    dates = {}
+    for url in urls:
+        for samples in islice(read_imu(url, layout, near_ns=recording.start_ns), 1):
+            apart_ns = (starts_ns - samples.time_ns[0] + WEEK_NS // 2) % WEEK_NS - WEEK_NS // 2
+            dates[url] = int(starts_ns[np.abs(apart_ns).argmin()])
+    return dates

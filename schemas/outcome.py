@@ -33,7 +33,7 @@ class Outcome:
 
     def entry(self) -> dict[str, Any]:
         has_epochs = self.first_ns <= self.last_ns
-        entry = {
+        entry: dict[str, Any] = {
             "status": "failed" if self.remarks.fault else "ok",
             "error": self.remarks.fault,
             "first": iso(self.first_ns, "ms") if has_epochs else None,

@@ -7,19 +7,29 @@ from typing import TypeVar
 import numpy as np
 
 from slipmend.formats.merge import merge_observations
-from slipmend.schemas.elements import Block, Records
+from slipmend.schemas.elements import Block, Records, Remarks
+from slipmend.schemas.faults import Notice
+from slipmend.schemas.observations import Signals
 from slipmend.schemas.table import Table
 from slipmend.schemas.time import END_NS, START_NS
 from slipmend.transforms.counters import count
 
 Samples = TypeVar("Samples", bound=Table)
 
+# Two copies of one epoch differ by rounding or smoothing at most.
+_SAME_CODE_M = 30.0
+_TWO_RECEIVERS = Notice(
+    "files_disagree",
+    "Two of its files hold different observations of the same epochs, as two receivers' would.",
+    "Check that `observations` matches only this receiver's files.",
+)
+
 
 class Backlog:
     def __init__(self) -> None:
         self.until_ns = START_NS  # all rows before this have been released
         self.newest_ns = START_NS
-        self._late_records = 0
+        self._remarks = Remarks()
         self._open: list[tuple[str, Records]] = []
 
     def release(self, blocks: Sequence[Block], until_ns: int, block_ns: int) -> Iterator[tuple[Records, int]]:
@@ -32,14 +42,14 @@ class Backlog:
                 self._admit(block)
         yield self._cut(max(until_ns, self.until_ns))
 
-    def take_late_records(self) -> int:
-        late, self._late_records = self._late_records, 0
-        return late
+    def take_remarks(self) -> Remarks:
+        remarks, self._remarks = self._remarks, Remarks()
+        return remarks
 
     def _admit(self, block: Block) -> None:
         assert block.records
         records = block.records.open()
-        self._late_records += _rows(records.between(START_NS, self.until_ns))
+        self._remarks += Remarks(late_records=_rows(records.between(START_NS, self.until_ns)))
         self.newest_ns = max([self.newest_ns, *(int(table.time_ns[-1]) for table in records.timelines())])
         self._open.append((block.source.url, records.between(self.until_ns, END_NS)))
 
@@ -53,7 +63,10 @@ class Backlog:
             _merge([part.imu for part in parts] or [Records().imu]),
             _merge([part.positions for part in parts] or [Records().positions]),
         )
-        count("dropped_records", sum(map(_rows, parts)) - _rows(merged))
+        if dropped := sum(map(_rows, parts)) - _rows(merged):
+            count("dropped_records", dropped)
+            if _disagree(Signals.concat([part.observations.signals for part in parts])):
+                self._remarks += Remarks(frozenset([_TWO_RECEIVERS]))
         return merged, until_ns
 
 
@@ -62,6 +75,12 @@ def _merge(tables: Sequence[Samples]) -> Samples:
     if (np.diff(whole.time_ns) > 0).all():
         return whole
     return whole[np.unique(whole.time_ns, return_index=True)[1]]
+
+
+def _disagree(signals: Signals) -> bool:
+    rows = signals[np.lexsort((signals.signal, signals.satellite, signals.time_ns))]
+    is_repeat = (np.diff(rows.time_ns) == 0) & (np.diff(rows.satellite) == 0) & (np.diff(rows.signal) == 0)
+    return bool((np.abs(np.diff(rows.code_m))[is_repeat] > _SAME_CODE_M).any())
 
 
 def _rows(records: Records) -> int:

@@ -8,7 +8,7 @@ import apache_beam as beam
 
 from slipmend.navigation.inertial.blender import blend
 from slipmend.schemas.elements import Drive
-from slipmend.schemas.faults import Notice
+from slipmend.schemas.faults import InputError, Notice
 from slipmend.transforms.context import Context
 from slipmend.transforms.gather import Gather, heading
 from slipmend.transforms.keys import spread
@@ -47,7 +47,10 @@ def blend_drive(contents: Sequence[Any], context: Context) -> Drive:
     if drive.vehicle.imu and pieces and not notebook.fault:
         with notebook.catching():
             imu = (pieces[number].open() for number in sorted(pieces))
-            track = blend(drive.vehicle.imu, drive.imu_time_offset_s, imu, track, rate_hz, notebook.warn)
+            try:
+                track = blend(drive.vehicle.imu, drive.imu_time_offset_s, imu, track, rate_hz, notebook.warn)
+            except InputError as error:  # The repairs and the GNSS track are sound without it.
+                notebook.warn(Notice("not_blended", "The IMU was left out of the trajectory.", str(error)))
     elif rate_hz and not drive.vehicle.imu:
         notebook.warn(_NO_RATE)
     return replace(drive, trajectory=track, remarks=notebook.tear_off())

@@ -9,7 +9,7 @@ import numpy as np
 
 from slipmend.navigation.inertial.navigator import Navigator
 from slipmend.navigation.slips.screener import Screener
-from slipmend.schemas.elements import Block, Records, Remarks, VehicleLeg
+from slipmend.schemas.elements import Block, Records, VehicleLeg
 from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.job import Source, Vehicle
 from slipmend.schemas.parcel import pack
@@ -19,6 +19,7 @@ from slipmend.schemas.time import END_NS, SECOND_NS
 from slipmend.transforms.backlog import Backlog
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
+from slipmend.transforms.coverage import Coverage
 from slipmend.transforms.gather import part
 from slipmend.transforms.keys import key_by
 from slipmend.transforms.on_watermark import advance_on_watermark
@@ -53,6 +54,7 @@ class VehicleRun:
         self._screened, self._inertial, self._positions = Screened.empty(), Inertial.empty(), Positions.empty()
         self._sources: dict[str, Source] = {}
         self._imu_url = ""
+        self._coverage = Coverage()
         self._legs = self._imu_pieces = 0
         self.is_over = False
 
@@ -61,7 +63,7 @@ class VehicleRun:
             self._notebook.add(block.remarks)
             if block.source.kind == "imu":
                 self._imu_url = self._imu_url or block.source.url
-            elif block.source.kind == "observations" and not self._context.live:
+            elif block.source.kind == "observations" and not (self._context.live and self._sources):
                 self._sources[block.source.url] = block.source
         if not self._notebook.fault and (self._backlog.newest_ns > 0 or any(block.records for block in blocks)):
             with self._notebook.catching():
@@ -71,6 +73,8 @@ class VehicleRun:
                     yield from self._step(Records(), END_NS)
         if self._notebook.fault or until_ns >= self._idle_ns():
             self.is_over = True
+            if self._screener and self._sources and not self._notebook.fault:
+                self._notebook.add(self._coverage.remarks(self._context, min(self._sources)))
             yield self._leg(END_NS, END_NS)
 
     def next_due_ns(self) -> int:
@@ -86,6 +90,7 @@ class VehicleRun:
                 rows = self._navigator.step(records.imu, screened.fixes, records.positions, until_ns, warn)
             self._inertial = Inertial.concat([self._inertial, rows])
             until_ns = self._navigator.done_ns
+        self._coverage.add(screened, records.positions)
         self._screened = Screened.concat([self._screened, screened])
         self._positions = Positions.concat([self._positions, records.positions])
         if len(records.imu) and self._context.needs_trajectory and not self._context.live:
@@ -102,7 +107,7 @@ class VehicleRun:
                 yield self._leg(window * window_ns, (window + 1) * window_ns)
 
     def _leg(self, start_ns: int, end_ns: int) -> VehicleLeg:
-        self._notebook.add(Remarks(late_records=self._backlog.take_late_records()))
+        self._notebook.add(self._backlog.take_remarks())
         screened = self._screened.between(start_ns, end_ns)
         leg = VehicleLeg(
             vehicle=self._vehicle,
@@ -114,7 +119,7 @@ class VehicleRun:
             inertial=self._inertial.between(start_ns, end_ns),
             positions=self._positions.between(start_ns, end_ns),
             imu_time_offset_s=self._navigator.time_offset_s if self._navigator else None,
-            sources=tuple(self._sources.values()) if end_ns == END_NS else (),
+            sources=tuple(self._sources.values()) if end_ns == END_NS and not self._context.live else (),
             imu_pieces=self._imu_pieces,
             remarks=self._notebook.tear_off(),
         )

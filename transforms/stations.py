@@ -84,7 +84,7 @@ class StationRun:
         return self._leg(slips, repaired, self._repairer.done_ns)
 
     def _leg(self, slips: Slips, repaired: Repaired, done_ns: int) -> StationLeg:
-        self._notebook.add(Remarks(late_records=self._backlog.take_late_records()))
+        self._notebook.add(self._backlog.take_remarks())
         leg = StationLeg(
             station=self._station,
             number=self._legs,

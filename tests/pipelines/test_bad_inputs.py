@@ -2,10 +2,18 @@
 
 import gzip
 import shutil
+from dataclasses import replace
 
 import pytest
 
+from slipmend.formats.read import read_orbits
+from slipmend.formats.rinex.write_navigation import navigation_text
 from slipmend.pipelines import api
+from slipmend.pipelines.job_file import load_job
+from slipmend.pipelines.plan import make_plan
+from slipmend.pipelines.recording import Recording, imu_dates
+from slipmend.schemas.orbits import OrbitFile
+from slipmend.schemas.time import iso
 from support.data import shared
 from support.jobs import copy_job, edit, split_rinex, summary, table, verdicts
 
@@ -105,10 +113,70 @@ def test_a_raw_log_gives_the_repairs_of_its_rinex(tmp_path):
     assert api.inspect(tmp_path / "raw/rinex/walker/rover.rnx")["epochs"] == 536
 
     def repairs(out):  # The converter renames tracking modes, so signals go by their bands.
-        rows = (row for row in verdicts(out) if row["status"] != "reset")
+        rows = (row for row in verdicts(out) if row["status"] == "repaired")
         return {(row["time"], row["satellite"], row["signal"][:2]): row["cycles"] for row in rows}
 
     from_rinex, from_raw = repairs(tmp_path / "rinex"), repairs(tmp_path / "raw")
     both = from_rinex.keys() & from_raw.keys()
+    # The log has one more BeiDou signal, so a few of the closest calls fall the other way.
     assert len(both) >= 0.9 * len(from_rinex) > 0
     assert {key: from_raw[key] for key in both} == {key: from_rinex[key] for key in both}
+
+
+def test_an_empty_result_says_why(command, job, tmp_path):
+    status, _, err = command("run", job, "--out", tmp_path / "out", "--systems", "C", "--no-imu")
+    assert status == 3 and "rover.rnx.gz: it holds no signal of the systems C" in err
+    edit(job, "orbits.nav.gz", "gps.nav")
+    gps = replace(
+        OrbitFile.empty(),
+        kepler=(kepler := read_orbits(str(job.parent / "orbits.nav.gz")).kepler)[kepler.satellite < 100],
+    )
+    (job.parent / "gps.nav").write_bytes(navigation_text(gps))
+    status, _, err = command("run", job, "--out", tmp_path / "out", "--systems", "E", "--no-imu")
+    assert status == 0 and "epochs have no position from the codes" in err
+    assert {row["status"] for row in verdicts(tmp_path / "out")} == {"reset"}
+
+
+def test_a_mistyped_reference_position_is_a_warning(command, job, tmp_path):
+    edit(job, "-3959400.631", "-3959450.631")
+    assert "m from the position in" in command("run", job, "--out", tmp_path / "out", "--outputs", "stations")[2]
+
+
+def test_files_that_a_logger_never_filled_are_passed_over(gapped, job, tmp_path):
+    (job.parent / "imu.csv.0").write_text("time,ax,ay,az,gx,gy,gz\n")
+    (job.parent / "rover.0").touch()
+    edit(job, "imu.csv.gz", "imu.csv.*")
+    edit(job, "rover.rnx.gz", "rover.*")
+    api.run(job, tmp_path / "out", outputs="slips")
+    assert verdicts(tmp_path / "out") == verdicts(gapped[1])
+
+
+def test_two_receivers_under_one_pattern_are_noticed(job, tmp_path):
+    header, epochs = split_rinex(job.parent / "base.rnx.gz")
+    (job.parent / "rover.zz").write_bytes(header + b"".join(epochs[:20]))
+    edit(job, "rover.rnx.gz", "rover.*")
+    entry = api.run(job, tmp_path / "out", outputs="slips", use_imu=False)["vehicles"]["van"]
+    assert "files_disagree" in [warning["kind"] for warning in entry["warnings"]]
+
+
+def test_positions_of_another_drive_fail_the_vehicle(job, tmp_path):
+    edit(job, 'id = "van"', f'id = "van"\npositions = "{shared("drive-positions/rtk.pos.gz")}"')
+    error = api.run(job, tmp_path / "out", use_imu=False)["vehicles"]["van"]["error"]
+    assert "`positions` run from 2025-" in error and "observations from 2021-" in error
+
+
+def test_a_bad_vehicle_does_not_get_its_reference_blamed(job):
+    (job.parent / "bad.rnx").write_bytes(LOGIN_PAGE)
+    more = f'[[reference]]\nid = "later"\nobservations = "{shared("walk/rover.rnx.gz")}"\n'
+    job.write_text(job.read_text() + more + '[[vehicle]]\nid = "bad"\nobservations = "bad.rnx"\n')
+    owners = {source.owner.id: source for source in make_plan(load_job(str(job))).sources}
+    assert "HTML" in owners["bad"].fault and owners["van"].owner.references == ("3034",)
+
+
+def test_times_of_week_go_with_their_own_drive(tmp_path):
+    files = [
+        [str(shared(f"{name}/{file}")) for name in ("drive-multi", "walk")] for file in ("imu.csv.gz", "rover.rnx.gz")
+    ]
+    layout = load_job(str(shared("walk/job.toml"))).entries[0].imu.layout
+    dates = imu_dates(files[0], layout, Recording(files[1], None))
+    assert [iso(dates[url], "D") for url in files[0]] == ["2021-09-22", "2025-08-28"]

@@ -1,0 +1,63 @@
+"""Whether a vehicle's files gave anything to work on. A result that is empty must say why."""
+
+import numpy as np
+
+from slipmend.schemas.elements import Remarks
+from slipmend.schemas.faults import Notice
+from slipmend.schemas.positions import Positions
+from slipmend.schemas.screening import Screened
+from slipmend.schemas.table import Table
+from slipmend.schemas.time import END_NS, START_NS, iso
+from slipmend.transforms.context import Context
+
+# A few epochs with no position are usual: a cold start, a bridge.
+_LOCATED_SHARE = 0.9
+
+
+class Coverage:
+    def __init__(self) -> None:
+        self._epochs = self._located = self._signals = 0
+        self._observed_ns = self._given_ns = END_NS, START_NS
+
+    def add(self, screened: Screened, positions: Positions) -> None:
+        self._observed_ns, self._given_ns = (
+            _widened(self._observed_ns, screened.fixes),
+            _widened(self._given_ns, positions),
+        )
+        self._epochs += len(screened.fixes)
+        self._located += int(np.isfinite(screened.fixes.position_e_m[:, 0]).sum())
+        self._signals += len(screened.tracked)
+
+    def remarks(self, context: Context, url: str) -> Remarks:
+        if self._epochs and not self._signals:
+            cure = "Check `systems` against the file's own."
+            return Remarks(fault=f"{url}: it holds no signal of the systems {context.settings.systems}. {cure}")
+        return self._of_codes(context) + self._of_positions(url)
+
+    def _of_positions(self, url: str) -> Remarks:
+        """A vehicle's trajectory is tied to its `positions`, so it has none where they end."""
+        (first_ns, last_ns), (given_first_ns, given_last_ns) = self._observed_ns, self._given_ns
+        shared_ns = min(last_ns, given_last_ns) - max(first_ns, given_first_ns)
+        if not self._epochs or given_first_ns == END_NS or shared_ns >= _LOCATED_SHARE * (last_ns - first_ns):
+            return Remarks()
+        message = f"The `positions` run from {iso(given_first_ns)} to {iso(given_last_ns)}, "
+        message += f"but the observations from {iso(first_ns)} to {iso(last_ns)}."
+        cure = "Give the whole drive's positions, or leave the key out to have the trajectory computed."
+        if shared_ns < 0:
+            return Remarks(fault=f"{url}: {message} {cure}")
+        return Remarks(frozenset([Notice("positions_cover_part", message, cure)]))
+
+    def _of_codes(self, context: Context) -> Remarks:
+        if self._located >= _LOCATED_SHARE * self._epochs:
+            return Remarks()
+        span_ns = context.products.sky().span_ns
+        orbits = f"The orbits cover {iso(span_ns[0])} to {iso(span_ns[1])}." if span_ns else "There are no orbits."
+        message = (
+            f"{self._epochs - self._located:,} of {self._epochs:,} epochs have no position from the codes. {orbits}"
+        )
+        cure = "Check that `orbits` covers the drive and its systems, and that four satellites or more have codes."
+        return Remarks(frozenset([Notice("no_position", message, cure)]))
+
+
+def _widened(span_ns: tuple[int, int], rows: Table) -> tuple[int, int]:
+    return (min(span_ns[0], int(rows.time_ns[0])), int(rows.time_ns[-1])) if len(rows) else span_ns
