@@ -1,6 +1,6 @@
 """slipmend beside RTKLIB, and how its time and memory grow. Each figure is a ratio of two runs made here and now.
 
-    python benchmarks/speed.py [day] [hours] [vehicle] [fleet] [length] [cores] [compile]
+    python benchmarks/speed.py [day] [hours] [vehicle] [fleet] [length] [cores] [compiling] [stages]
 
 It needs RTKLIB's rnx2rtkp, the real data in ../shared, and an otherwise idle machine with two cores or more.
 """
@@ -12,18 +12,29 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, wraps
 from pathlib import Path
 
 import numpy as np
 import pyarrow.dataset
+from apache_beam.metrics.monitoring_infos import extract_counter_value
+from measuring import DATA, run_parts
 
+from slipmend.formats.output_folder import OutputFolder
 from slipmend.formats.pos.read import read_positions
 from slipmend.formats.source import read_all
+from slipmend.pipelines import runner
 from slipmend.pipelines.demo_files import write_scenario
+from slipmend.pipelines.job_file import load_job
+from slipmend.pipelines.plan import make_plan
+from slipmend.pipelines.run import build
 from slipmend.schemas.time import from_datetime
+from slipmend.transforms.summarise import Summary
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+STAGES = "WriteVehicles", "Stations", "Navigate", "Join", "Repair", "Position", "Blend", "Summarise", "Read"
 REPEATS = 3
 BRUX_E_M = 4027881.4379, 306998.6799, 4919498.9900
 M0SE_E_M = 4642432.3075, 1028629.6295, 4236854.3724
@@ -142,11 +153,11 @@ def fleet_job(folder: Path, vehicles: int) -> str:
 
 
 def vehicle(folder: Path) -> None:
-    few, many = (measure(folder, *slipmend(fleet_job(folder, count), "--workers", 1), repeats=2) for count in (20, 60))
+    few, many = (measure(folder, *slipmend(fleet_job(folder, count), "--workers", 1), repeats=2) for count in (10, 40))
     (folder / "rtklib.conf").write_text(SHORT_BASELINE)
     theirs, each_s = (
         measure(folder, *rtklib(BASE_3034_E_M, "rover.rnx", "base.rnx", "orbits.nav")),
-        (many.cpu_s - few.cpu_s) / 40,
+        (many.cpu_s - few.cpu_s) / 30,
     )
     print(f"One more drive-multi with its IMU: {each_s / theirs.cpu_s:.2f} x RTKLIB's CPU time without (target 0.50)")
     print(f"  slipmend {each_s:.3f} s, RTKLIB {theirs.cpu_s:.3f} s")
@@ -176,24 +187,46 @@ def cores(folder: Path) -> None:
     print(f"  {one.wall_s:.1f} to {two.wall_s:.1f} s")
 
 
-def compile_time(folder: Path) -> None:
+def compiling(folder: Path) -> None:
     demo = ["env", f"NUMBA_CACHE_DIR={folder / 'cache'}", sys.executable, "-m", "slipmend.pipelines.cli", "demo"]
     cold, warm = measure(folder, *demo, repeats=1), measure(folder, *demo, repeats=1)
     print(f"The demo: {cold.wall_s:.0f} s the first time, {warm.wall_s:.0f} s after; compiling adds the difference")
 
 
-BENCHMARKS = {
-    work.__name__.removesuffix("_time"): work for work in (day, hours, vehicle, fleet, length, cores, compile_time)
-}
+def stages(folder: Path) -> None:
+    """Processor time by stage, from Beam's own clocks, for a day's cost on a cluster."""
+    write_scenario(folder, vehicles=1, duration_s=2 * 3600)
+    job = load_job(str(folder / "job.toml"))
+    for _ in range(2):  # The first run loads the kernels.
+        plan, started_s = make_plan(job), time.process_time()
+        build_job = partial(build, plan, Summary("", plan.context, OutputFolder(str(folder / "out")), ()), False)
+        infos = runner.execute(build_job, runner.beam_options([])).monitoring_infos()
+        cpu_s = time.process_time() - started_s
+    shares: Counter[str] = Counter()
+    for info in (info for info in infos if "execution_time" in info.urn):
+        stage = next((name for name in STAGES if name in info.labels["PTRANSFORM"]), "Beam")
+        shares[stage] += extract_counter_value(info)
+    print(f"2 h of a van with all outputs, its two references included: {cpu_s:.1f} s of CPU")
+    print("  " + ", ".join(f"{stage} {share / shares.total():.0%}" for stage, share in shares.most_common()))
+    sizes_mb = (
+        sum(path.stat().st_size for path in paths) / 1e6
+        for paths in (folder.glob("van1*"), (folder / "out").rglob("van1.*"))
+    )
+    print("  the van's files: {:.0f} MB in, {:.0f} MB out".format(*sizes_mb))
+
+
+def in_a_new_folder(part: Callable[[Path], None]) -> Callable[[], None]:
+    @wraps(part)
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            part(Path(folder))
+
+    return run
+
 
 if __name__ == "__main__":
     if not DATA.exists() or not shutil.which("rnx2rtkp"):
         print("Skipped: this needs ../shared/data and RTKLIB's rnx2rtkp.")
         sys.exit()
-    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
-        sys.exit(f"No benchmark {unknown.pop()}: choose from {', '.join(BENCHMARKS)}.")
-    with tempfile.TemporaryDirectory() as warm_up:
-        measure(Path(warm_up), *slipmend(str(DATA / "drive-multi/job.toml")), repeats=1)
-    for chosen in sys.argv[1:] or BENCHMARKS:
-        with tempfile.TemporaryDirectory() as temporary:
-            BENCHMARKS[chosen](Path(temporary))
+    in_a_new_folder(lambda folder: measure(folder, *slipmend(str(DATA / "drive-multi/job.toml")), repeats=1))()
+    run_parts(*map(in_a_new_folder, (day, hours, vehicle, fleet, length, cores, compiling, stages)))
