@@ -10,11 +10,11 @@ from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.observations import LOST_LOCK, Signals, signal_keys
 from slipmend.schemas.signals import SYSTEMS, signal_code
 from slipmend.schemas.table import Array, Table, column
+from slipmend.schemas.time import MILLISECOND_NS
 
 BLOCK_BYTES = 2**20
 # Longer than any message of either format.
 LONGEST_FRAME_BYTES = 2**13 + 64
-_MILLISECOND_NS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +128,6 @@ class LockWatch:
 
 def _breaks(locks: Locks) -> Array:
     """Since the row before: the lock time fell, or is shorter than the time between them, or the phase was moved."""
-    elapsed_ms = np.diff(locks.time_ns) / _MILLISECOND_NS
+    elapsed_ms = np.diff(locks.time_ns) / MILLISECOND_NS
     fell = np.diff(locks.least_ms) < 0
     return np.append(False, fell | (locks.most_ms[1:] <= elapsed_ms) | np.diff(locks.half_shifted))

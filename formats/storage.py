@@ -130,6 +130,13 @@ def expand(pattern: str, folder: str = "") -> list[str]:
         return []
 
 
+def missing_package(url: str, error: ImportError) -> str:
+    """The cause and the cure."""
+    extra = _EXTRAS.get(url.split("://")[0])
+    cure = f"Install slipmend's extra: pip install '.[{extra}]' in its folder." if extra else str(error)
+    return f"the package for this storage is not installed. {cure}"
+
+
 def _local(location: str) -> str:
     return location.removeprefix("file://")
 
@@ -172,8 +179,7 @@ def _attempt(url: str, verb: str, action: Callable[[], Result]) -> Result:
         try:
             return action()
         except ImportError as error:
-            cure = f"Install slipmend's extra: pip install '.[{extra}]' in its folder." if extra else str(error)
-            raise InputError(f"{url}: the package for this storage is not installed. {cure}") from error
+            raise InputError(f"{url}: {missing_package(url, error)}") from error
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             if isinstance(error, FileNotFoundError):

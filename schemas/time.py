@@ -6,8 +6,10 @@ import numpy as np
 
 from slipmend.schemas.table import Array
 
+MILLISECOND_NS = 1_000_000
 SECOND_NS = 1_000_000_000
-DAY_NS = 86_400 * SECOND_NS
+HOUR_NS = 3600 * SECOND_NS
+DAY_NS = 24 * HOUR_NS
 WEEK_NS = 7 * DAY_NS
 GPS_EPOCH = np.datetime64("1980-01-06", "ns")
 GPS_EPOCH_UNIX_NS = 315_964_800 * SECOND_NS

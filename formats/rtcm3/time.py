@@ -8,12 +8,10 @@ from slipmend.formats.rtcm3.frames import Messages
 from slipmend.formats.rtcm3.msm import system_of
 from slipmend.schemas.signals import BEIDOU, GLONASS
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, SECOND_NS, WEEK_NS, utc_to_gps
+from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, HOUR_NS, MILLISECOND_NS, SECOND_NS, WEEK_NS, utc_to_gps
 
-_MILLISECOND_NS = 1_000_000
-_HOUR_NS = 3600 * SECOND_NS
 _BEIDOU_LAG_NS = 14 * SECOND_NS
-_MOSCOW_NS = 3 * _HOUR_NS
+_MOSCOW_NS = 3 * HOUR_NS
 _UNKNOWN_DAY = 7
 _ROLLOVER_NS = 1024 * WEEK_NS
 # By message: the week's width in bits and its first GPS week; where the clock's epoch is, its width and unit in s.
@@ -26,7 +24,7 @@ _EPHEMERIDES = {
 # An ephemeris for the first two hours of a week may have been sent in the week before, and carry its number.
 _SURE_OF_WEEK_NS = 7000 * SECOND_NS
 # An ephemeris further than this from the measurements is stale, and says nothing of their week.
-_FRESH_NS = 6 * _HOUR_NS
+_FRESH_NS = 6 * HOUR_NS
 
 
 def stated_time_ns(messages: Messages, measurements: Messages, near_ns: int | None) -> int | None:
@@ -71,7 +69,7 @@ class Clock:
     def _glonass_ns(self, messages: Messages, is_glonass: Array, time_ns: Array) -> Array:
         """Moscow time of day. The other systems' messages tell the day, if there are any."""
         glonass, others = messages[is_glonass], np.flatnonzero(~is_glonass)
-        day, of_day_ns = glonass.unsigned(24, 3), glonass.unsigned(27, 27) * _MILLISECOND_NS - _MOSCOW_NS
+        day, of_day_ns = glonass.unsigned(24, 3), glonass.unsigned(27, 27) * MILLISECOND_NS - _MOSCOW_NS
         if len(others):
             near_ns = time_ns[others[np.maximum(np.searchsorted(others, np.flatnonzero(is_glonass)) - 1, 0)]]
         else:
@@ -81,7 +79,7 @@ class Clock:
 
 
 def _of_week_ns(messages: Messages) -> Array:
-    return messages.unsigned(24, 30) * _MILLISECOND_NS
+    return messages.unsigned(24, 30) * MILLISECOND_NS
 
 
 def _nearest(time_ns: Array, near_ns: Array | int, period_ns: int) -> Array:

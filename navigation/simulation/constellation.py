@@ -14,7 +14,7 @@ from slipmend.schemas.orbits import ELEMENTS, MESSAGES, Kepler, OrbitFile, Preci
 from slipmend.schemas.products import Antenna, PhaseCentre, Products
 from slipmend.schemas.signals import BEIDOU, SPEED_OF_LIGHT_M_S, SYSTEMS, system_of
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS, WEEK_NS
+from slipmend.schemas.time import HOUR_NS, SECOND_NS, WEEK_NS
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,6 @@ _DESIGNS = {
 }
 RECEIVER_ANTENNA = "SIMULATED       NONE"
 
-_HOUR_NS = 3600 * SECOND_NS
 _SP3_STEP_NS, _TRUE_CLOCK_STEP_NS = 300 * SECOND_NS, 10 * SECOND_NS
 _GPS_MINUS_BEIDOU_NS = 14 * SECOND_NS
 PRECISE_ERROR_M = 0.01  # along each axis
@@ -62,9 +61,9 @@ def simulate_constellation(start_ns: int, end_ns: int, systems: str, rng: np.ran
     """Of GPS, Galileo and BeiDou (`G`, `E`, `C`). The files reach at least an hour beyond both ends."""
     if not systems or set(systems) - set(_DESIGNS):
         raise ValueError(f"systems = {systems!r}: the simulator has {', '.join(_DESIGNS)}.")
-    first_ns, last_ns = (start_ns // _HOUR_NS - 1) * _HOUR_NS, (end_ns // _HOUR_NS + 2) * _HOUR_NS
+    first_ns, last_ns = (start_ns // HOUR_NS - 1) * HOUR_NS, (end_ns // HOUR_NS + 2) * HOUR_NS
     first = Kepler.concat([_first_records(system, first_ns, rng) for system in SYSTEMS if system in systems])
-    records = Kepler.concat([_renewed(first, time_ns) for time_ns in range(first_ns, last_ns + 1, _HOUR_NS)])
+    records = Kepler.concat([_renewed(first, time_ns) for time_ns in range(first_ns, last_ns + 1, HOUR_NS)])
     antennas = tuple(_satellite_antenna(int(satellite), rng) for satellite in first.satellite)
 
     clock_ns = np.arange(first_ns, last_ns + 1, _TRUE_CLOCK_STEP_NS)

@@ -13,8 +13,8 @@ from slipmend.formats import storage
 from slipmend.pipelines.config import load_config, suggestion
 from slipmend.pipelines.ingest.archives import ARCHIVES, NOAA_OVER_HTTPS, Archive
 from slipmend.schemas.faults import InputError
-from slipmend.schemas.time import DAY_NS
-from slipmend.transforms.fetch.tasks import HOUR_NS, PRODUCTS, Manners
+from slipmend.schemas.time import DAY_NS, HOUR_NS
+from slipmend.transforms.fetch.tasks import PRODUCTS, Manners
 from slipmend.transforms.fetch.templates import Template, fields_in, fields_of, has_stray_brace
 
 Files = Literal["daily", "hourly", "highrate"]

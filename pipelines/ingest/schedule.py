@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from slipmend.formats import catalogue
 from slipmend.formats.catalogue import Entry, is_long_id, same_station, short_id
 from slipmend.pipelines.ingest.plan import Files, Plan, Source
-from slipmend.schemas.time import DAY_NS, WEEK_NS
-from slipmend.transforms.fetch.tasks import HOUR_NS, PRODUCTS, Choice, Ladder, Task
+from slipmend.schemas.time import DAY_NS, HOUR_NS, WEEK_NS
+from slipmend.transforms.fetch.tasks import PRODUCTS, Choice, Ladder, Task
 from slipmend.transforms.fetch.templates import fields_of
 
 # Final orbits and coordinates come up to 19 days late, when `last_days` has long moved on. So stored days this far

@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 
 import fsspec
 
+from slipmend.formats.storage import missing_package
 from slipmend.transforms.fetch.faults import FetchError, LoginError, PassingError
 from slipmend.transforms.fetch.web import MAX_DOWNLOAD_BYTES
 
 _ANONYMOUS: dict[str, dict[str, Any]] = {"s3": {"anon": True}, "gs": {"token": "anon"}, "gcs": {"token": "anon"}}
-_EXTRAS = {"s3": "s3", "gs": "gcs", "gcs": "gcs"}
 _VERSION_KEYS = ("ETag", "generation", "mtime", "modify", "size")
 
 
@@ -67,9 +67,7 @@ def _plain_errors(url: str) -> Iterator[None]:
     except (FileNotFoundError, FetchError):
         raise
     except ImportError as error:
-        extra = _EXTRAS.get(_protocol(url))
-        cure = f"Install slipmend's extra: pip install '.[{extra}]' in its folder." if extra else str(error)
-        raise FetchError(f"the package for this storage is not installed. {cure}") from None
+        raise FetchError(missing_package(url, error)) from None
     except Exception as error:
         name = type(error).__name__
         if isinstance(error, PermissionError) or "Credentials" in name:

@@ -13,9 +13,9 @@ from slipmend.formats.sinex import read_sites
 from slipmend.formats.source import cut_off_notice, open_source, open_stream
 from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS, START_NS, from_calendar, iso
+from slipmend.schemas.time import HOUR_NS, SECOND_NS, START_NS, from_calendar, iso
 from slipmend.transforms.fetch.faults import LOGIN_CURE
-from slipmend.transforms.fetch.tasks import HOUR_NS, PRODUCTS, Want
+from slipmend.transforms.fetch.tasks import PRODUCTS, Want
 
 # A day's SP3 file ends at 23:45 at the earliest. A shorter one must not pass for the day, and displace a whole one.
 MIN_ORBIT_SPAN_NS = 23 * HOUR_NS

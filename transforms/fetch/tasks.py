@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 from slipmend.formats.catalogue import Entry
-from slipmend.schemas.time import DAY_NS, GPS_EPOCH_UNIX_NS, SECOND_NS, WEEK_NS, iso, utc_to_gps
+from slipmend.schemas.time import (
+    DAY_NS,
+    GPS_EPOCH_UNIX_NS,
+    HOUR_NS,
+    WEEK_NS,
+    iso,
+    utc_to_gps,
+)
 from slipmend.transforms.fetch.templates import Template, fields_of
-
-HOUR_NS = 3600 * SECOND_NS
 
 
 @dataclass(frozen=True)
