@@ -8,33 +8,30 @@ It needs RTKLIB's rnx2rtkp, the real data in ../shared, and an otherwise idle ma
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import wraps
 from pathlib import Path
+from types import FrameType
 
 import numpy as np
 import pyarrow.dataset
-from apache_beam.metrics.monitoring_infos import extract_counter_value
 from measuring import DATA, run_parts
 
-from slipmend.formats.output_folder import OutputFolder
 from slipmend.formats.pos.read import read_positions
 from slipmend.formats.source import read_all
-from slipmend.pipelines import runner
+from slipmend.pipelines import api
 from slipmend.pipelines.demo_files import write_scenario
-from slipmend.pipelines.job_file import load_job
-from slipmend.pipelines.plan import make_plan
-from slipmend.pipelines.run import build
 from slipmend.schemas.time import from_datetime
-from slipmend.transforms.summarise import Summary
 
-STAGES = "WriteVehicles", "Stations", "Navigate", "Join", "Repair", "Position", "Blend", "Summarise", "Read"
+STAGES = "read", "stations", "navigate", "repair", "position", "blend", "write"
 REPEATS = 3
 BRUX_E_M = 4027881.4379, 306998.6799, 4919498.9900
 M0SE_E_M = 4642432.3075, 1028629.6295, 4236854.3724
@@ -194,25 +191,28 @@ def compiling(folder: Path) -> None:
 
 
 def stages(folder: Path) -> None:
-    """Processor time by stage, from Beam's own clocks, for a day's cost on a cluster."""
-    write_scenario(folder, vehicles=1, duration_s=2 * 3600)
-    job = load_job(str(folder / "job.toml"))
-    for _ in range(2):  # The first run loads the kernels.
-        plan, started_s = make_plan(job), time.process_time()
-        build_job = partial(build, plan, Summary("", plan.context, OutputFolder(str(folder / "out")), ()), False)
-        infos = runner.execute(build_job, runner.beam_options([])).monitoring_infos()
-        cpu_s = time.process_time() - started_s
-    shares: Counter[str] = Counter()
-    for info in (info for info in infos if "execution_time" in info.urn):
-        stage = next((name for name in STAGES if name in info.labels["PTRANSFORM"]), "Beam")
-        shares[stage] += extract_counter_value(info)
-    print(f"2 h of a van with all outputs, its two references included: {cpu_s:.1f} s of CPU")
-    print("  " + ", ".join(f"{stage} {share / shares.total():.0%}" for stage, share in shares.most_common()))
-    sizes_mb = (
-        sum(path.stat().st_size for path in paths) / 1e6
-        for paths in (folder.glob("van1*"), (folder / "out").rglob("van1.*"))
+    """Processor time by stage, for a day's cost on a cluster. Each tick goes to the innermost stage on the stack."""
+    job, shares = write_scenario(folder, vehicles=1, duration_s=2 * 3600).job, Counter[str]()
+    api.run(job, folder / "out")  # This loads the kernels.
+
+    def tick(_: int, frame: FrameType | None) -> None:
+        paths = (Path(outer.f_code.co_filename) for outer, _ in traceback.walk_stack(frame))
+        stage = next((path.stem for path in paths if path.parent.name == "transforms" and path.stem in STAGES), "other")
+        shares[stage] += time.process_time() - started_s - shares.total()
+
+    signal.signal(signal.SIGALRM, tick)
+    started_s = time.process_time()
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    api.run(job, folder / "out")
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    print(f"An hour of a van and its two references, all outputs: {shares.total() / 2:.2f} s of CPU")
+    print("  " + ", ".join(f"{stage} {cpu_s / 2:.2f}" for stage, cpu_s in shares.most_common()))
+    files = folder.glob("van1*"), (folder / "out").rglob("van1.*")
+    print(
+        "  the van's files: {:.0f} MB in, {:.0f} MB out".format(
+            *(sum(map(os.path.getsize, each)) / 2e6 for each in files)
+        )
     )
-    print("  the van's files: {:.0f} MB in, {:.0f} MB out".format(*sizes_mb))
 
 
 def in_a_new_folder(part: Callable[[Path], None]) -> Callable[[], None]:
