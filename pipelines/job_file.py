@@ -14,7 +14,7 @@ from slipmend.pipelines.config import in_plain_words, load_config, suggestion
 from slipmend.pipelines.job import Files, Job, ReferenceEntry, VehicleEntry, check_distinct
 from slipmend.pipelines.job_keys import JobKeys, Paths, ReferenceKeys, SettingsKeys, VehicleKeys
 from slipmend.schemas.faults import InputError
-from slipmend.schemas.imu import ImuLayout, ImuSetup
+from slipmend.schemas.imu import ACCEL_UNITS, GYRO_UNITS, ImuLayout, ImuSetup
 from slipmend.schemas.job import SourceKind
 from slipmend.schemas.settings import OUTPUTS, Settings
 from slipmend.schemas.signals import PROCESSED_SYSTEMS
@@ -112,7 +112,7 @@ def _imu_setup(keys: dict[str, Any]) -> ImuSetup:
         hint = suggestion(keys["time"], imu_keys.TIME_FORMS)
         cure = hint if hint.endswith("?") else f"Use {imu_keys.TIME_FORMS_IN_BRIEF}."
         raise InputError(f"`imu.time` cannot be {keys['time']!r}. {cure}")
-    for key, known in (("accel_unit", imu_keys.ACCEL_UNITS), ("gyro_unit", imu_keys.GYRO_UNITS), ("grade", GRADES)):
+    for key, known in (("accel_unit", ACCEL_UNITS), ("gyro_unit", GYRO_UNITS), ("grade", GRADES)):
         if key in keys:
             _check(keys[key], known, f"`imu.{key}`")
     columns = keys.get("columns")

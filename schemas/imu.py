@@ -1,12 +1,40 @@
 """An inertial unit: how the job describes it, its samples, and what calibration finds."""
 
+import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from slipmend.schemas.table import Array, Table, column
 
 STANDARD_GRAVITY_M_S2 = 9.80665
+
+
+class Unit(NamedTuple):
+    to_si: float
+    is_increment: bool
+
+
+# What the job keys `accel_unit` and `gyro_unit` may be.
+ACCEL_UNITS = {
+    "m/s2": Unit(1.0, False),
+    "m/s^2": Unit(1.0, False),
+    "m/s²": Unit(1.0, False),
+    "g": Unit(STANDARD_GRAVITY_M_S2, False),
+    "mg": Unit(STANDARD_GRAVITY_M_S2 / 1000, False),
+    "m/s": Unit(1.0, True),
+}
+GYRO_UNITS = {
+    "rad/s": Unit(1.0, False),
+    "deg/s": Unit(math.pi / 180, False),
+    "°/s": Unit(math.pi / 180, False),
+    "dps": Unit(math.pi / 180, False),
+    "mdps": Unit(math.pi / 180_000, False),
+    "deg/h": Unit(math.pi / 180 / 3600, False),
+    "rad": Unit(1.0, True),
+    "deg": Unit(math.pi / 180, True),
+}
 
 
 @dataclass(frozen=True)

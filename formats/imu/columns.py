@@ -7,19 +7,16 @@ from dataclasses import dataclass
 
 from slipmend.formats.imu.keys import (
     ACCEL_COLUMNS,
-    ACCEL_UNITS,
     COLUMN_NAMES,
     GYRO_COLUMNS,
-    GYRO_UNITS,
     REQUIRED_COLUMNS,
     SKIP,
     TIME_FORMS,
     TIME_FORMS_IN_BRIEF,
-    Unit,
 )
 from slipmend.formats.text.decoding import quote
 from slipmend.schemas.faults import InputError
-from slipmend.schemas.imu import ImuLayout
+from slipmend.schemas.imu import ACCEL_UNITS, GYRO_UNITS, ImuLayout, Unit
 
 _EXAMPLE = 'columns = ["time", "ax", "ay", "az", "gx", "gy", "gz"]'
 _LONGEST_NAME = 100

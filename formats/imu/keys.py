@@ -1,20 +1,12 @@
 """The values that the job keys of an IMU table may take, and what each one means."""
 
-import math
 from typing import Literal, NamedTuple
-
-from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2
 
 
 class TimeForm(NamedTuple):
     origin: Literal["week", "gps", "unix", "calendar"]
     is_utc: bool
     digits: int  # one unit is 10**digits ns
-
-
-class Unit(NamedTuple):
-    to_si: float
-    is_increment: bool
 
 
 # In order of precedence: the first spelling of each form is the one that messages suggest.
@@ -47,25 +39,6 @@ TIME_FORMS_IN_BRIEF = (
     "gps_week_seconds, gps_seconds, unix_utc, unix_gps, iso_utc or iso_gps; "
     "for smaller units, gps_week_ms, gps_us, unix_utc_ns and so on"
 )
-
-ACCEL_UNITS = {
-    "m/s2": Unit(1.0, False),
-    "m/s^2": Unit(1.0, False),
-    "m/s²": Unit(1.0, False),
-    "g": Unit(STANDARD_GRAVITY_M_S2, False),
-    "mg": Unit(STANDARD_GRAVITY_M_S2 / 1000, False),
-    "m/s": Unit(1.0, True),
-}
-GYRO_UNITS = {
-    "rad/s": Unit(1.0, False),
-    "deg/s": Unit(math.pi / 180, False),
-    "°/s": Unit(math.pi / 180, False),
-    "dps": Unit(math.pi / 180, False),
-    "mdps": Unit(math.pi / 180_000, False),
-    "deg/h": Unit(math.pi / 180 / 3600, False),
-    "rad": Unit(1.0, True),
-    "deg": Unit(math.pi / 180, True),
-}
 
 ACCEL_COLUMNS = ("ax", "ay", "az")
 GYRO_COLUMNS = ("gx", "gy", "gz")

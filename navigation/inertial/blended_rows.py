@@ -16,6 +16,9 @@ from slipmend.schemas.table import Array
 from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, START_NS
 
 PRECISE_M = 0.15  # a row with a smaller 3-D sigma is kept as it is, unless the IMU halves its variance
+AT_ODDS_SIGMAS = 3.0  # a smoothed INS that is further from a GNSS row, in 3-D sigmas, is worse than it says
+ASTRAY_NS = 20 * SECOND_NS  # a filter that is found to be lost may have been so for this long
+RATE_TOLERANCE = 1.05  # a sensor's own clock may be this much slower than its nominal rate
 
 
 def to_antenna_e_m(rows: Trajectory) -> Array:
@@ -34,6 +37,11 @@ def _with_missed_epochs(time_ns: Array) -> Array:
     return np.sort(np.concatenate([time_ns, *missed_ns]))
 
 
+def _larger_of_neighbours(time_ns: Array, known_ns: Array, values: Array) -> Array:
+    after = np.searchsorted(known_ns, time_ns)
+    return np.asarray(np.maximum(values[np.maximum(after - 1, 0)], values[np.minimum(after, len(values) - 1)]))
+
+
 class BlendedRows:
     """Collects the trajectory's rows, leg by leg."""
 
@@ -47,6 +55,11 @@ class BlendedRows:
         self.aligned = False
         self.headings = EarlierHeadings()
 
+    def cap_rate(self, imu_interval_ns: int) -> None:
+        """Rows between the IMU's samples would say nothing new, and could fill any memory."""
+        if self.rate_hz and self.rate_hz * imu_interval_ns > RATE_TOLERANCE * SECOND_NS:
+            self.rate_hz = float(f"{SECOND_NS / imu_interval_ns:.2g}")
+
     def trace_ns(self, nodes: Nodes) -> Array:
         return (
             np.union1d(nodes.time_ns, self._wanted_ns(nodes.time_ns[0], nodes.time_ns[-1]))
@@ -58,6 +71,8 @@ class BlendedRows:
         if leg.run is None or not len(leg.nodes):
             return
         run, count = leg.run, min(len(leg.nodes) + 1, leg.run.passed)
+        if leg.lost:
+            count = int(np.searchsorted(run.nodes.time_ns, run.nodes.time_ns[count - 1] - ASTRAY_NS))
         if count < 2:
             return
         first_ns, last_ns = int(run.nodes.time_ns[0]), int(run.nodes.time_ns[count - 1])
@@ -87,10 +102,14 @@ class BlendedRows:
         # Precise rows stand as GNSS gave them, and the rows between are shifted to meet them.
         at = np.searchsorted(run.nodes.time_ns, near.time_ns)
         given_m2, smoothed_m2 = (np.trace(c, axis1=1, axis2=2) for c in (near.covariance_e_m2, run.dp[at]))
-        kept = ~(given_m2 > PRECISE_M**2) & ~(smoothed_m2 < given_m2 / 2)
+        miss_e_m = run.nodes.position_e_m[at] - run.smoothed_delta_e_m(at)
+        miss_m2 = np.square(miss_e_m).sum(1)
+        at_odds = miss_m2 > AT_ODDS_SIGMAS**2 * (given_m2 + smoothed_m2)
+        kept = ~(given_m2 > PRECISE_M**2) & (at_odds | ~(smoothed_m2 < given_m2 / 2))
         if len(near):
-            shift_e_m = (run.nodes.position_e_m[at] - run.smoothed_delta_e_m(at)) * kept[:, None]
-            antenna_e_m += interpolated(time_ns, near.time_ns, shift_e_m)
+            antenna_e_m += interpolated(time_ns, near.time_ns, miss_e_m * kept[:, None])
+            doubt_m2 = _larger_of_neighbours(time_ns, near.time_ns, np.where(at_odds & kept, miss_m2, 0.0))
+            covariance_e_m2 += doubt_m2[:, None, None] / 3 * np.eye(3)
 
         nearest = self.solved[nearest_rows(self.solved.time_ns, time_ns)]
         reach_ns = min(SAME_EPOCH_NS, 0.5e9 / self.rate_hz) if self.rate_hz else 0

@@ -6,18 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from slipmend.navigation.inertial.blended_rows import BlendedRows, to_antenna_e_m
-from slipmend.navigation.inertial.nodes import position_nodes, stated_sigmas_enu_m
+from slipmend.navigation.inertial.lasting_errors import LastingErrors
+from slipmend.navigation.inertial.misreadings import MISMATCH
+from slipmend.navigation.inertial.nodes import Nodes, position_nodes, stated_sigmas_enu_m
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.pilot import Pilot, Smoothing
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
 from slipmend.schemas.imu import Imu, ImuSetup
 from slipmend.schemas.positions import EXTERNAL, Positions, Trajectory
+from slipmend.schemas.table import Array
 from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 
 # Later data than this adds next to nothing, so the drive is smoothed in pieces.
 SMOOTHING = Smoothing(cell_ns=120 * SECOND_NS, lag_ns=20 * SECOND_NS, whole=True)
 TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + SMOOTHING.lag_ns  # of the IMU, so that the end of any gap is in sight
+
+_LEFT_OUT = Notice(
+    "imu_left_out",
+    "Where the inertial filter was lost, the trajectory has the GNSS rows alone, with no velocity or attitude.",
+    "Check the IMU's mounting, its clock, `grade` and `lever_arm_m`.",
+)
 
 
 def external_track(positions: Positions) -> Trajectory:
@@ -42,27 +51,39 @@ def blend(
     """At the track's epochs and those it misses, or at `rate_hz`. Where the IMU cannot serve, the track's own rows."""
     if not np.isfinite(track.position_e_m).any():
         return track
+    lasting = LastingErrors(track)
+    track = lasting.taken_from(track)
     pilot = Pilot(replace(setup, time_offset_s=time_offset_s), SMOOTHING)
     output, fed_ns = BlendedRows(track, rate_hz), START_NS
+    heard: set[Notice] = set()  # The Navigator has seen the same log, and has told of its troubles.
+
+    def trace_ns(nodes: Nodes) -> Array:
+        output.cap_rate(pilot.log.interval_ns)
+        return output.trace_ns(nodes)
 
     def advance(piece: Imu, until_ns: int) -> None:
         nonlocal fed_ns
         rows, fed_ns = track.between(fed_ns, until_ns + TRACK_AHEAD_NS), max(fed_ns, until_ns + TRACK_AHEAD_NS)
         sigma_m = sigmas_enu_m(rows.position_e_m, rows.covariance_e_m2)
-        pilot.add(
-            piece, position_nodes(rows.time_ns, rows.position_e_m + to_antenna_e_m(rows), sigma_m, pilot.noise), warn
-        )
-        for leg in pilot.legs(until_ns, warn, output.trace_ns):
+        nodes = position_nodes(rows.time_ns, rows.position_e_m + to_antenna_e_m(rows), sigma_m, pilot.noise)
+        pilot.add(piece, nodes, heard.add)
+        for leg in pilot.legs(until_ns, heard.add, trace_ns):
             output.add(leg)
 
     for piece in imu:
         if len(piece):
             advance(piece, int(piece.time_ns[-1]))
     advance(Imu.empty(), END_NS)
-    if not output.aligned:
+    if MISMATCH in heard:
+        warn(MISMATCH)
+    elif not output.aligned:
         message = "The IMU's heading was never found, for want of a manoeuvre under GNSS, so the trajectory has none."
         warn(Notice("imu_not_aligned", message, "Log a turn or a change of speed under an open sky."))
-    if rate_hz and pilot.log.interval_ns * rate_hz > 1.05 * SECOND_NS:
-        message = f"The output's {rate_hz:g} Hz is more than the IMU's {1e9 / pilot.log.interval_ns:.0f} Hz."
+    if any(notice.kind == "imu_restart" for notice in heard):
+        warn(_LEFT_OUT)
+    if output.rate_hz != rate_hz:
+        message = (
+            f"The rate asked for, {rate_hz:g} Hz, is above the IMU's, so the trajectory has {output.rate_hz:g} Hz."
+        )
         warn(Notice("rate_above_imu", message, "Ask for a lower rate."))
-    return output.finished()
+    return lasting.put_back(output.finished())

@@ -62,7 +62,9 @@ class Calibration:
     def __init__(self, setup: ImuSetup, log: ImuLog, model: Model) -> None:
         self.setup, self.log, self.model = setup, log, model
         self.found_s: float | None = None  # the offset, where it was asked for or the job's is wrong
+        self.adopted_s = 0.0  # the offset to start again with, which after a step of the logger's clock is another
         self.settled = False  # the IMU has fitted the track through a turn
+        self._proven = False  # It once did, and well. So the job's units and `found_s` are right for the drive's start.
         self._started_again_ns = START_NS
 
     def check_gravity(self, samples: Samples) -> None:
@@ -84,10 +86,18 @@ class Calibration:
         asked = self.setup.time_offset_s is None
         if differs and (asked or self._pinned_cost(state, samples, nodes) > fit.cost + PROVING_COST):
             return self._adopt(fit.offset_s, offset_s, nodes, warn)
-        if asked and fit.sigma_s < OPEN_SIGMA_S / 2:
+        if (asked or self.found_s is not None) and fit.sigma_s < OPEN_SIGMA_S / 2 and not self._proven:
             self.found_s = fit.offset_s
         self.settled = fit.turn_rad > PROVING_TURN_RAD and (fit.sigma_s < NOTABLE_DELAY_S / 2 or not asked)
+        if self.settled and fit.strain < HARD_STRAIN:
+            self.report_offset(warn)
+            self._proven = True
         return Verdict.GO_ON
+
+    def report_offset(self, warn: Warn) -> None:
+        """Once it is final: when the log is proven, or else at the drive's end."""
+        if not self._proven and self.found_s is not None and self.setup.time_offset_s is not None:
+            warn(misreadings.delay_notice(self.setup.time_offset_s, self.found_s))
 
     def _seek_cause(
         self, fit: _Fit, offset_s: float, samples: Samples, nodes: Nodes, ready_ns: int, warn: Warn
@@ -101,7 +111,8 @@ class Calibration:
         if misfit < GOOD_MISFIT and abs(rough_s - offset_s) < NEAR_S / 2:
             shifted_misfit = misfit
         else:
-            self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, nodes)
+            if not self._proven:
+                self._check_gyros(fit, motion, manoeuvres, offsets_s, misfit, samples, nodes)
             if nodes.time_ns[-1] + FAR_NS > ready_ns:
                 return Verdict.WAIT
             shifted_misfit, rough_s = self._search_time(nodes, manoeuvres, offset_s)
@@ -117,11 +128,15 @@ class Calibration:
         declared_s = self.setup.time_offset_s
         if self._started_again_ns == nodes.time_ns[0]:
             return Verdict.GO_ON
-        if declared_s is not None and abs(found_s - offset_s) >= NEAR_S:
+        if self._proven:
+            first_s = (declared_s or 0.0) if self.found_s is None else self.found_s
+            if abs(found_s - first_s) > NOTABLE_DELAY_S:
+                warn(misreadings.clock_step_notice(first_s, found_s, int(nodes.time_ns[0])))
+        elif declared_s is not None and abs(found_s - offset_s) >= NEAR_S:
             raise misreadings.time_scale_error(self.setup, found_s)
-        if declared_s is not None:
-            warn(misreadings.delay_notice(declared_s, found_s))
-        self.found_s, self._started_again_ns = found_s, int(nodes.time_ns[0])
+        else:
+            self.found_s = found_s
+        self.adopted_s, self._started_again_ns = found_s, int(nodes.time_ns[0])
         return Verdict.START_AGAIN
 
     def _check_gyros(
@@ -131,13 +146,19 @@ class Calibration:
         manoeuvres: Manoeuvres,
         offsets_s: Array,
         declared_misfit: float,
+        samples: Samples,
         nodes: Nodes,
     ) -> None:
         rivals = misreadings.gyro_misreadings(self.setup.layout, self.log.interval_ns * 1e-9)
         (misfit, offset_s), rival = min(
             (_best(motion, manoeuvres, offsets_s, r.gyro_factor, r.accel_factor), r) for r in rivals
         )
-        if misfit < min(LIKELY_MISFIT, declared_misfit / 2):
+        # Gyros that are scaled to nothing fit better than ones on the wrong axes, but show no turn.
+        turn_rad = np.ptp(samples.reading[:, 3:].cumsum(0), axis=0).max() * self.log.interval_ns * 1e-9
+        if (
+            misfit < min(LIKELY_MISFIT, declared_misfit / 2)
+            and turn_rad * abs(rival.gyro_factor) > PROVING_TURN_RAD / 2
+        ):
             fit = self._fit_afresh(nodes, offset_s, rival.gyro_factor, rival.accel_factor)
             if fit.eases(declared, misfit) and fit.turn_rad > PROVING_TURN_RAD:
                 raise InputError(rival.message)

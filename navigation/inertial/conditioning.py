@@ -14,7 +14,7 @@ from slipmend.schemas.time import SECOND_NS, iso
 
 RETIMING_NS = 250_000_000  # a sensor's clock is steadier than a logger's stamps, which are averaged over twice this
 MOST_POLLS = 3  # of one sample
-LONGEST_FREEZE_NS = 2 * SECOND_NS  # a longer run of equal samples may be a log with no noise, and is left to the filter
+LONGEST_FREEZE_NS = 2 * SECOND_NS  # a longer run of equal samples that `ImuLog` has let through is a log with no noise
 DROPOUT_INTERVALS = 3.5  # an interval this many times the usual one is a dropout,
 SHORTEST_DROPOUT_NS = 50_000_000  # unless it is as short as a logger's bursts
 # Across a dropout, the force and the rate are taken to wander by this much per root second: a brisk manoeuvre.
@@ -57,9 +57,9 @@ def condition(imu: Imu, interval_ns: int, noise: Noise, warn: Warn) -> Samples:
 def dropout_notice(start_ns: int, span_s: float) -> Notice:
     return Notice(
         "imu_dropout",
-        f"The IMU's samples break off, first for {span_s:.2f} s at its time {iso(start_ns)}. "
+        f"The IMU's samples break off or freeze, first for {span_s:.2f} s at its time {iso(start_ns)}. "
         "The inertial uncertainty (DP) grows there; across more than 2 s the IMU gives no help.",
-        "Check the logger for lost samples and for repeated time stamps.",
+        "Check the logger for lost or repeated samples, and for repeated time stamps.",
     )
 
 

@@ -1,7 +1,7 @@
 """The noise of each grade of IMU and of GNSS positions (the paper's Tables 1-3), and the job keys that change it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, ImuSetup
 
@@ -78,3 +78,8 @@ def noise_of(setup: ImuSetup) -> Noise:
 
 
 GRADES = {grade: noise_of(ImuSetup(grade)) for grade in _SHEETS}
+
+
+def no_finer_than_consumer(noise: Noise) -> Noise:
+    floors = {name: floor for name, floor in vars(GRADES["consumer"]).items() if not name.endswith("time_s")}
+    return replace(noise, **{name: max(getattr(noise, name), floor) for name, floor in floors.items()})

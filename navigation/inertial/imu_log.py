@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from slipmend.navigation.inertial.conditioning import condition, usual_interval_ns
+from slipmend.navigation.inertial.freezes import Freezes
 from slipmend.navigation.inertial.grades import Noise
 from slipmend.navigation.inertial.passes.states import Samples
 from slipmend.schemas.faults import Notice, Warn, ignore
@@ -28,16 +29,17 @@ class ImuLog:
     def __init__(self, noise: Noise) -> None:
         self.noise = noise
         self.interval_ns = 0
-        self._imu = Imu.empty()
+        self._imu, self._freezes = Imu.empty(), Freezes()
 
     def add(self, imu: Imu, warn: Warn) -> None:
         if not np.isfinite(imu.force_b_m_s2.sum() + imu.rate_b_rad_s.sum()):
             imu = imu[np.isfinite(imu.force_b_m_s2.sum(1) + imu.rate_b_rad_s.sum(1))]
         known = len(self._imu)
-        self._imu = Imu.concat([self._imu, imu])
+        self._imu = Imu.concat([self._imu, self._freezes.after_thaw(imu)])
         if (np.diff(self._imu.time_ns[max(known - 1, 0) :]) <= 0).any():
             self._imu = self._imu[np.unique(self._imu.time_ns, return_index=True)[1]]
             warn(_DISORDER)
+        self._imu = self._freezes.removed(self._imu)
 
     def forget(self, before_ns: int) -> None:
         self._imu = self._imu.between(before_ns - MARGIN_NS, END_NS)

@@ -1,13 +1,20 @@
 """The usual mistakes in describing an IMU's log, and what to tell the user about each."""
 
-import math
 from typing import NamedTuple
 
 from slipmend.schemas.faults import InputError, Notice
-from slipmend.schemas.imu import STANDARD_GRAVITY_M_S2, ImuLayout, ImuSetup
+from slipmend.schemas.imu import ACCEL_UNITS, GYRO_UNITS, STANDARD_GRAVITY_M_S2, ImuLayout, ImuSetup, Unit
 from slipmend.schemas.time import iso
 
-_DEGREES = 180 / math.pi
+# The units that a message may suggest.
+_ACCEL_MEANINGS = {"m/s2": "in m/s2", "g": "in g", "mg": "in thousandths of g", "m/s": "increments of velocity"}
+_GYRO_MEANINGS = {
+    "rad/s": "radians a second",
+    "deg/s": "degrees a second",
+    "rad": "increments in radians",
+    "deg": "increments in degrees",
+}
+_GRAVITY_TOLERANCE = 0.2  # as a share of it
 _LEAP_SECONDS = (12.5, 19.5)  # GPS time less UTC, since 1999
 
 MISMATCH = Notice(
@@ -15,6 +22,12 @@ MISMATCH = Notice(
     "For some or all of the drive, the IMU's samples match the GNSS track at no time offset nearby and in no usual "
     "unit. The IMU was not used there.",
     "Check that the files are from this drive, and the keys `columns`, `time`, `gyro_unit` and `time_offset_s`.",
+)
+
+TOO_FINE = Notice(
+    "imu_grade",
+    "The IMU disagrees with GNSS far more than its grade allows, so it was taken to be no better than `consumer`.",
+    "Check `grade`, any noise keys beside it, and `lever_arm_m`.",
 )
 
 
@@ -28,22 +41,22 @@ class Misreading(NamedTuple):
 
 def gyro_misreadings(layout: ImuLayout, interval_s: float) -> list[Misreading]:
     wrong = f"With {_key('gyro_unit', layout.gyro_unit)}, the gyros do not match the turns of the GNSS track."
-    units = [
-        (_DEGREES, 'radians: set gyro_unit = "rad/s" (or "rad" for increments)'),
-        (1 / _DEGREES, 'degrees: set gyro_unit = "deg/s" (or "deg" for increments)'),
-        (1 / interval_s, 'increments: set gyro_unit = "deg" or "rad"'),
-        (_DEGREES / interval_s, 'increments in radians: set gyro_unit = "rad"'),
-        (1 / _DEGREES / interval_s, 'increments in degrees: set gyro_unit = "deg"'),
-        (interval_s, 'rates, not increments: set gyro_unit = "deg/s" or "rad/s"'),
-        (interval_s / _DEGREES, 'rates in degrees, not increments: set gyro_unit = "deg/s"'),
-        (interval_s * _DEGREES, 'rates in radians, not increments: set gyro_unit = "rad/s"'),
-    ]
+    units = _other_units(layout.gyro_unit, GYRO_UNITS, _GYRO_MEANINGS, interval_s)
+    usual_factors = {factor for factor, _ in _other_units(None, GYRO_UNITS, _GYRO_MEANINGS, interval_s)}
     mirrored = (
         "The IMU matches the GNSS track only in a mirror: its axes are left-handed, or its accelerometers give "
         "gravity, not the force against it. Swap two axes in `columns`, or change the signs in the file."
     )
     return [
-        *(Misreading(factor, 1.0, f"{wrong} The values seem to be {cure}.") for factor, cure in units),
+        *(
+            Misreading(factor, 1.0, f'{wrong} The values seem to be {_GYRO_MEANINGS[unit]}: set gyro_unit = "{unit}".')
+            for factor, unit in units
+        ),
+        *(
+            Misreading(factor, 1.0, f"{wrong} They do when multiplied by {factor:.3g}. Check the logger's scale.")
+            for factor in sorted(usual_factors)
+            if factor not in dict(units)
+        ),
         Misreading(-1.0, -1.0, mirrored),
         Misreading(1.0, -1.0, mirrored),
         Misreading(-1.0, 1.0, "The gyros turn the other way from the GNSS track. Check their signs, and `columns`."),
@@ -52,15 +65,11 @@ def gyro_misreadings(layout: ImuLayout, interval_s: float) -> list[Misreading]:
 
 def gravity_error(layout: ImuLayout, force_m_s2: float, interval_s: float) -> InputError:
     g = STANDARD_GRAVITY_M_S2
-    causes = [
-        (1.0, 'in g: set accel_unit = "g"'),
-        (g * g, 'in m/s2: set accel_unit = "m/s2"'),
-        (g * interval_s, 'increments: set accel_unit = "m/s"'),
-        (g * g * interval_s, 'increments: set accel_unit = "m/s"'),
-        (g / interval_s, 'rates, not increments: set accel_unit = "m/s2"'),
-        (1 / interval_s, 'rates, not increments: set accel_unit = "g"'),
-    ]
-    likely = ", or ".join(cure for reading, cure in causes if abs(force_m_s2 / reading - 1) < 0.2)
+    likely = ", or ".join(
+        f'{_ACCEL_MEANINGS[unit]}: set accel_unit = "{unit}"'
+        for factor, unit in _other_units(layout.accel_unit, ACCEL_UNITS, _ACCEL_MEANINGS, interval_s)
+        if abs(factor * force_m_s2 / g - 1) < _GRAVITY_TOLERANCE
+    )
     cure = (
         f"The values seem to be {likely}." if likely else "Check it and `columns`, and that the log keeps gravity in."
     )
@@ -71,13 +80,25 @@ def gravity_error(layout: ImuLayout, force_m_s2: float, interval_s: float) -> In
 
 
 def time_scale_error(setup: ImuSetup, found_s: float) -> InputError:
-    missing_s, scale = found_s - (setup.time_offset_s or 0.0), ""
-    if _LEAP_SECONDS[0] < abs(missing_s) < _LEAP_SECONDS[1]:
-        stamps, declared = ("UTC", "GPS time") if missing_s > 0 else ("GPS time", "UTC")
-        scale = f" They seem to be {stamps}, but {_key('time', setup.layout.time)} declares {declared}."
+    missing_s, form = found_s - (setup.time_offset_s or 0.0), setup.layout.time
+    cause = ""
+    if _LEAP_SECONDS[0] < abs(found_s) < _LEAP_SECONDS[1]:
+        cause = " That is the difference between UTC and GPS time."
+        if form and ("utc" in form) == (found_s < 0):
+            stamps, declared = ("UTC", "GPS time") if found_s > 0 else ("GPS time", "UTC")
+            cause = f" They seem to be {stamps}, but {_key('time', form)} declares {declared}."
     return InputError(
         f"The IMU's time stamps are {abs(missing_s):.1f} s {'behind' if missing_s > 0 else 'ahead of'} the GNSS track."
-        f'{scale} Mend `time`, or set time_offset_s = {found_s:.2f} or "estimate".'
+        f'{cause} Set time_offset_s = {found_s:.2f} or "estimate".'
+    )
+
+
+def clock_step_notice(first_s: float, later_s: float, time_ns: int) -> Notice:
+    return Notice(
+        "imu_clock_step",
+        f"The IMU's clock steps or drifts: its offset is {first_s:.2f} s at first, and {later_s:.2f} s by "
+        f"{iso(time_ns)}. This was allowed for from there on.",
+        "Keep the logger's clock from being set during a drive, or stamp the samples with the receiver's time.",
     )
 
 
@@ -96,6 +117,20 @@ def no_overlap_error(imu_span_ns: tuple[int, int], gnss_span_ns: tuple[int, int]
         f"({' to '.join(map(iso, gnss_span_ns))}, GPS time): their starts are "
         f"{abs(gnss_span_ns[0] - imu_span_ns[0]) * 1e-9:.0f} s apart. Check `files`, `time` and `time_offset_s`."
     )
+
+
+def _other_units(
+    declared: str | None, units: dict[str, Unit], usual: dict[str, str], interval_s: float
+) -> list[tuple[float, str]]:
+    """Each usual unit but the declared one, with its factor on the values as read. A header may have declared any."""
+
+    def to_si(name: str) -> float:
+        return units[name].to_si / (interval_s if units[name].is_increment else 1.0)
+
+    used = [declared] if declared else list(usual)
+    return [
+        (float(f"{to_si(name) / to_si(own):.9g}"), name) for own in used for name in usual if units[name] != units[own]
+    ]
 
 
 def _key(name: str, value: str | None) -> str:

@@ -120,6 +120,7 @@ class Navigator:
 
     def _review(self, warn: Warn) -> None:
         """What only the whole drive can show."""
+        self._pilot.calibration.report_offset(warn)
         (imu_first, imu_last), (first, last) = self._imu_span_ns, self._gnss_span_ns
         if imu_first > imu_last or first > last:
             return

@@ -13,9 +13,9 @@ from slipmend.navigation.inertial import alignment
 from slipmend.navigation.inertial.calibration import FAR_NS, Calibration, Verdict
 from slipmend.navigation.inertial.conditioning import dropout_notice
 from slipmend.navigation.inertial.filtering import Run, model_of
-from slipmend.navigation.inertial.grades import noise_of
+from slipmend.navigation.inertial.grades import no_finer_than_consumer, noise_of
 from slipmend.navigation.inertial.imu_log import MARGIN_NS, ImuLog
-from slipmend.navigation.inertial.misreadings import MISMATCH
+from slipmend.navigation.inertial.misreadings import MISMATCH, TOO_FINE
 from slipmend.navigation.inertial.nodes import Nodes, merged, schedule, stays_put
 from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S, MOST_MISFITS
@@ -33,6 +33,7 @@ LOOSEST_ALIGNED_RAD = np.radians(40)  # beyond it the heading is sought again
 # A filter that needs this many times the grade's noise variance may have aligned wrongly, so it starts again. If the
 # IMU really is that noisy it will happen again, so each time the limit grows.
 SUSPECT_NOISE_SCALE, SUSPICION_GROWTH = 100.0, 30.0
+RELAPSE_NS = 600 * SECOND_NS  # A filter that is lost twice within this has been promised too good an IMU.
 
 Tracer = Callable[[Nodes], Array]  # the times to record among a run's nodes
 
@@ -44,6 +45,7 @@ class Leg:
     nodes: Nodes
     run: Run | None = None
     heading_known: bool = False
+    lost: bool = False  # the run ended because the IMU and GNSS disagreed
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Pilot:
         self._heading_known = False
         self._starting_offset_s = setup.time_offset_s or 0.0
         self._suspect_scale = SUSPECT_NOISE_SCALE
-        self._broke_off_ns = START_NS
+        self._broke_off_ns = self._lost_ns = START_NS
         self._told: set[str] = set()
 
     @property
@@ -136,7 +138,7 @@ class Pilot:
             case Verdict.WAIT:
                 return None
             case Verdict.START_AGAIN:
-                self._state, self._starting_offset_s = None, self.calibration.found_s or 0.0
+                self._state, self._starting_offset_s = None, self.calibration.adopted_s
                 return Leg(Nodes.empty())
             case Verdict.MISMATCH:
                 warn(MISMATCH)
@@ -194,7 +196,7 @@ class Pilot:
             self.cursor_ns = int(nodes.time_ns[run.passed])
             self._halt(state, limits, warn)
         self._smooth(run, stop_ns)
-        return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known)
+        return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known, self._lost_ns == self.cursor_ns)
 
     def _smooth(self, run: Run, stop_ns: int) -> None:
         time_ns, cell_ns, whole = run.nodes.time_ns, self._smoothing.cell_ns, self._smoothing.whole
@@ -218,12 +220,23 @@ class Pilot:
             )
             cure = "Check that the IMU is fixed rigidly, and its `grade` and `lever_arm_m`."
             warn(Notice("imu_restart", message, cure))
+            if self.cursor_ns < self._lost_ns + RELAPSE_NS:
+                self._coarsen(warn)
+            self._lost_ns = self.cursor_ns
         elif looseness_rad2 >= limits.attitude_rad2 and self._heading_known and not coasted:
             self._heading_known = False
             return
         elif looseness_rad2 < limits.attitude_rad2 and not coasted:
             self._broke_off_ns = int(state.stamp_ns[0])
         self._state = None
+
+    def _coarsen(self, warn: Warn) -> None:
+        """More white noise, which is all that the filter can add by itself, does not make up for larger biases."""
+        if (noise := no_finer_than_consumer(self.noise)) != self.noise:
+            self.noise = self.log.noise = noise
+            self._model = self.calibration.model = model_of(noise, self.calibration.setup.lever_arm_b_m)
+            self._suspect_scale = SUSPECT_NOISE_SCALE
+            warn(TOO_FINE)
 
     def _horizon_ns(self, stop_ns: int) -> int:
         if self._smoothing.whole:

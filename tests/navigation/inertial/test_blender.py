@@ -5,7 +5,7 @@ import pytest
 
 from slipmend.navigation.inertial.blender import blend, external_track
 from slipmend.schemas.geodesy import enu_axes
-from slipmend.schemas.positions import CODE, EXTERNAL, FIXED, INERTIAL, Positions, Trajectory
+from slipmend.schemas.positions import CODE, EXTERNAL, FIXED, FLOAT, INERTIAL, Positions, Trajectory
 from support.inertial import real_drive, rms, rms_in_sigmas, simulated_drive
 
 
@@ -124,3 +124,51 @@ def test_positions_that_state_no_sigmas_get_those_of_their_quality():
     np.testing.assert_allclose(
         np.sqrt(track.covariance_e_m2.diagonal(axis1=1, axis2=2)), [[0.02, 0.01, 0.01], [4, 2, 2]]
     )
+
+
+def with_gaps(drive):
+    time_s = drive.seconds(drive.truth.time_ns).round()
+    return measured(drive.truth)[(time_s < 70) | (time_s > 350) | ((time_s - 70) % 40 >= 4)]
+
+
+@pytest.mark.parametrize("trouble", ["grade", "clock", "lever arm"])
+def test_rows_stay_honest_where_the_filter_is_lost(trouble):
+    drive = real_drive("drive-multi")
+    troubled = {
+        "grade": drive.with_setup(grade="navigation"),
+        "clock": drive.with_imu(time_ns=drive.imu.time_ns + (drive.seconds(drive.imu.time_ns) > 178) * 10**9),
+        "lever arm": drive.with_setup(lever_arm_b_m=(0.0, -5.0, 0.0)),
+    }[trouble]
+    rows, notices = blended(troubled, with_gaps(drive))
+    assert notices == ["imu_left_out"]  # The restart itself is the Navigator's to tell.
+    errors_e_m = rows.position_e_m - drive.truth.position_e_m[drive.seconds(rows.time_ns).round().astype(int)]
+    filled = rows.solution == INERTIAL
+    assert filled.sum() >= 16 and rms(errors_e_m[~filled]) < 0.02
+    assert rms(errors_e_m[filled] / np.sqrt(np.einsum("ijj->i", rows.covariance_e_m2[filled]))[:, None]) < 2
+
+
+def test_swapped_gyros_are_not_blamed_on_their_unit():
+    drive = real_drive("drive-multi")
+    drive = drive.with_setup(layout=replace(drive.setup.layout, gyro_unit="rad/s"))
+    swapped = drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s[:, ::-1].copy())
+    assert blended(swapped, with_gaps(drive))[1] == ["imu_mismatch"]
+
+
+def test_a_rate_above_the_imus_is_capped():
+    drive = simulated_drive(60, still_s=5.0, rate_hz=50.0)
+    rows, notices = blended(drive, measured(drive.truth), 1e6)
+    assert notices == ["rate_above_imu"]
+    assert set(np.diff(rows.time_ns).tolist()) == {20_000_000}
+
+
+@pytest.mark.parametrize("solution", [FIXED, FLOAT])
+def test_a_phase_track_whose_error_is_a_shift_keeps_its_shape_and_its_sigma(solution):
+    drive, shift_e_m = real_drive("drive-multi"), np.array([1.0, -0.5, 0.7])
+    track = with_gaps(drive)
+    track = Trajectory.of(
+        track.time_ns, position_e_m=track.position_e_m + shift_e_m, covariance_e_m2=np.eye(3), solution=solution
+    )
+    rows, notices = blended(drive, track)
+    errors_e_m, filled = rows.position_e_m - drive.truth.position_e_m - shift_e_m, rows.solution == INERTIAL
+    assert not notices and rms(errors_e_m[~filled]) < 0.025 and rms(errors_e_m[filled]) < 0.1
+    np.testing.assert_allclose(np.einsum("ijj->i", rows.covariance_e_m2), 3.0, rtol=0.02)

@@ -18,6 +18,10 @@ def late(drive, delay_s):
     return drive.with_imu(time_ns=drive.imu.time_ns + round(delay_s * SECOND_NS))
 
 
+def declaring(drive, **keys):
+    return drive.with_setup(layout=replace(drive.setup.layout, **keys))
+
+
 def error_m(drive, rows):
     return rms(rows.delta_e_m[100:] - np.diff(drive.truth.position_e_m, axis=0)[99:])
 
@@ -47,10 +51,18 @@ def test_an_undeclared_delay_is_named_and_allowed_for(name, delay_s):
 
 
 @pytest.mark.parametrize("name", [*NAMES, "drive-positions"])
-@pytest.mark.parametrize(("delay_s", "words"), [(-18, "seem to be UTC"), (18, "seem to be GPS time"), (2, "ahead of")])
-def test_another_time_scale_is_refused_with_its_offset(name, delay_s, words):
+@pytest.mark.parametrize(
+    ("delay_s", "form", "words"),
+    [
+        (-18, "gps_week_seconds", "seem to be UTC, but .* declares GPS time"),
+        (18, "unix_utc", "seem to be GPS time, but .* declares UTC"),
+        (18, "gps_week_seconds", r"ahead of the GNSS track\. That is the difference between UTC and GPS time\. Set"),
+        (2, "iso_utc", r"ahead of the GNSS track\. Set"),
+    ],
+)
+def test_another_time_scale_is_refused_with_its_offset(name, delay_s, form, words):
     with pytest.raises(InputError, match=words) as error:
-        late(real_drive(name), delay_s).with_setup(time_offset_s=0.0).navigate()
+        declaring(late(real_drive(name), delay_s), time=form).with_setup(time_offset_s=0.0).navigate()
     assert float(re.search(r"time_offset_s = (\S+)", str(error.value))[1]) == pytest.approx(-delay_s, abs=0.2)
 
 
@@ -67,20 +79,57 @@ def test_a_log_that_matches_nowhere_is_not_trusted():
     assert (errors_m > 5 * np.sqrt(np.trace(rows.dp_e_m2[1:], axis1=1, axis2=2))).mean() < 0.03
 
 
-@pytest.mark.parametrize(("factor", "unit"), [(1 / G, "g"), (G, "m/s2"), (0.01, "m/s"), (100, "m/s2")])
-def test_a_wrong_accel_unit_is_named(factor, unit):
-    drive = real_drive("drive-multi")
+@pytest.mark.parametrize(
+    ("declared", "factor", "unit"),
+    [
+        ("m/s2", 1 / G, "g"),
+        ("g", G, "m/s2"),
+        ("m/s²", 0.01, "m/s"),
+        ("m/s", 100, "m/s2"),
+        ("g", 1000, "mg"),
+        (None, G, "m/s2"),
+    ],
+)
+def test_a_wrong_accel_unit_is_named(declared, factor, unit):
+    drive = declaring(real_drive("drive-multi"), accel_unit=declared)
     with pytest.raises(InputError, match=f'set accel_unit = "{unit}"'):
         drive.with_imu(force_b_m_s2=drive.imu.force_b_m_s2 * factor).navigate()
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("factor", "unit"), [(1 / DEGREES, "rad/s"), (DEGREES, "deg/s"), (None, "deg")])
-def test_a_wrong_gyro_unit_is_named(name, factor, unit):
-    drive = real_drive(name)
+@pytest.mark.parametrize(
+    ("declared", "factor", "unit"), [("dps", 1 / DEGREES, "rad/s"), ("rad/s", DEGREES, "deg/s"), ("deg/s", None, "deg")]
+)
+def test_a_wrong_gyro_unit_is_named(name, declared, factor, unit):
+    drive = declaring(real_drive(name), gyro_unit=declared)
     factor = factor or np.float32(np.diff(drive.imu.time_ns).mean() / SECOND_NS)
     with pytest.raises(InputError, match=f'set gyro_unit = "{unit}"'):
         drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s * factor).navigate()
+
+
+def test_the_unit_already_set_is_never_the_cure():
+    drive = real_drive("drive-multi")
+    with pytest.raises(InputError, match=r"multiplied by 0\.0175\. Check the logger's scale"):
+        drive.with_imu(rate_b_rad_s=drive.imu.rate_b_rad_s * DEGREES).navigate()
+    with pytest.raises(InputError, match="Check it and `columns`"):
+        declaring(drive, accel_unit="m/s2").with_imu(force_b_m_s2=drive.imu.force_b_m_s2 * G).navigate()
+
+
+def test_the_notice_of_a_delay_has_the_final_offset():
+    drive = late(real_drive("drive-multi"), 0.3)
+    time_s = drive.seconds(drive.truth.time_ns).round()
+    _, notices, navigator = drive.keeping((time_s < 70) | ((time_s - 70) % 40 >= 4)).navigate()
+    assert navigator.time_offset_s == pytest.approx(-0.27, abs=0.04)  # The logger's own offset is 0.03 s.
+    assert f"offset of {navigator.time_offset_s:.2f} s" in notices["imu_time_offset"]
+
+
+def test_a_clock_that_steps_in_mid_drive_is_followed():
+    drive = real_drive("drive-multi")
+    stepped = drive.with_imu(time_ns=drive.imu.time_ns + (drive.seconds(drive.imu.time_ns) > 178) * 3 * SECOND_NS)
+    rows, notices, navigator = stepped.navigate()
+    assert navigator.time_offset_s == 0 and "imu_time_offset" not in notices
+    assert float(re.search(r"and (\S+) s by", notices["imu_clock_step"])[1]) == pytest.approx(-3, abs=0.1)
+    assert rms(rows.delta_e_m[280:] - np.diff(drive.truth.position_e_m, axis=0)[279:]) < 0.1
 
 
 @pytest.mark.parametrize("name", NAMES)

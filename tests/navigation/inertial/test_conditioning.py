@@ -7,6 +7,7 @@ import pytest
 
 from slipmend.navigation.inertial.conditioning import condition
 from slipmend.navigation.inertial.grades import GRADES
+from slipmend.navigation.inertial.imu_log import ImuLog
 from slipmend.schemas.imu import Imu
 from support.inertial import in_sigmas, real_drive
 
@@ -67,11 +68,44 @@ def test_a_clock_that_steps_back_for_a_while():
     assert_dp_grows_to_match(damaged, ["imu_dropout", "imu_time_order"])
 
 
-def test_a_frozen_sensor():
-    drive = gapped()
-    frozen = inside(drive, GAP_S[0] + 1, 1.0)
-    held = drive.imu[np.where(frozen, frozen.argmax(), np.arange(len(frozen)))]
-    assert_dp_grows_to_match(replace(drive, imu=replace(held, time_ns=drive.imu.time_ns)), ["imu_dropout"])
+def frozen(drive, start_s, span_s):
+    hung = inside(drive, start_s, span_s)
+    held = drive.imu[np.where(hung, hung.argmax(), np.arange(len(hung)))]
+    return replace(drive, imu=replace(held, time_ns=drive.imu.time_ns))
+
+
+@pytest.mark.parametrize("span_s", [0.3, 1.0])
+def test_a_frozen_sensor(span_s):
+    assert_dp_grows_to_match(frozen(gapped(), GAP_S[0] + 1, span_s), ["imu_dropout"])
+
+
+def test_a_sensor_frozen_for_long_gives_no_value():
+    size_m, _, notices = across_the_gap(frozen(gapped(), GAP_S[0] - 20, 25.0))
+    assert np.isnan(size_m) and list(notices) == ["imu_dropout"]
+
+
+def kept_stamps_ns(imu, piece):
+    log = ImuLog(GRADES["consumer"])
+    for first in range(0, len(imu), piece):
+        log.add(imu[first : first + piece], pytest.fail)
+    return imu.time_ns[log.covers(imu.time_ns)]
+
+
+@pytest.mark.parametrize("piece", [7, 300, 10**6])
+def test_a_freeze_is_a_dropout_however_the_log_is_cut(piece):
+    drive = real_drive("drive-gps")
+    drive = replace(drive, imu=drive.imu[inside(drive, 100, 30)])
+    expected_ns = kept_stamps_ns(drive.imu[~inside(drive, 110, 10)], 10**6)
+    assert len(np.setxor1d(kept_stamps_ns(frozen(drive, 110, 10).imu, piece), expected_ns)) <= 2
+
+
+@pytest.mark.parametrize("step", [0.0, 0.05])
+def test_a_noiseless_or_coarse_sensor_at_rest_is_not_frozen(step):
+    time_s = np.arange(2000) / 100
+    values = np.maximum(10 - time_s, 0)[:, None] * np.sin(time_s[:, None] + np.arange(6))
+    values = np.round(values / step) * step if step else values
+    imu = Imu.of(np.rint(time_s * 1e9), force_b_m_s2=values[:, :3], rate_b_rad_s=values[:, 3:])
+    assert len(kept_stamps_ns(imu, 10**6)) > 1900
 
 
 @pytest.mark.parametrize(("column", "limit"), [("rate_b_rad_s", np.radians(15)), ("force_b_m_s2", 19.6)])

@@ -102,6 +102,13 @@ def test_dp_stays_honest_when_the_grade_is_declared_too_good():
     assert np.isfinite(forward[0]).mean() > 0.9
 
 
+def test_a_grade_that_is_far_too_good_is_overruled():
+    drive = real_drive("drive-multi").with_setup(grade="navigation")
+    assert "imu_grade" in drive.navigate()[1]
+    forward, two_sided = drive.gap_errors(5, (100,))
+    assert rms(forward[0]) < 0.8 and rms_in_sigmas(*forward) < 1.5 and rms_in_sigmas(*two_sided) < 1.5
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_it_aligns_from_any_mounting_at_rest_or_on_the_move(seed):
     mounting = rotation(*np.random.default_rng(seed).uniform((-3, -1.2, -3), (3, 1.2, 3)))
