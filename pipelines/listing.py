@@ -66,9 +66,9 @@ class JobListing:
         with contextlib.suppress(InputError, IndexError):  # Half written, or damaged: the reader will say so.
             if observations:
                 recording = Recording(observations, orbits_ns)
+                self.near_ns[entry.id] = recording.start_ns
                 if entry.references is None and len(stations) > 1:
                     place_e_m = recording.locate(self.products.sky(), self.job.settings)
                     self.chosen[entry.id] = nearest(place_e_m, stations, most)
-                self.near_ns[entry.id] = recording.start_ns
             elif positions:
                 self.near_ns[entry.id] = int(read_positions(positions[0]).time_ns[0])

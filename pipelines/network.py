@@ -33,7 +33,8 @@ class Network:
             span = recording.span  # This reads every file to its end, so a damaged one is found now.
             if drives and are_all and not any(_overlaps(drive, span) for drive in drives):
                 raise self._no_overlap(name, drives[0])
-            self._places[name] = self._entries[name].marker_e_m or recording.locate(sky, job.settings)
+            located_e_m = recording.locate(sky, job.settings)  # This finds wrong time tags, too.
+            self._places[name] = self._entries[name].marker_e_m or located_e_m
             self._compare_with_header(name)
 
     def choose(self, drive: Recording, named: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from slipmend.schemas.phases import REFERENCE_REACH_NS
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.table import Array
 from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, WEEK_NS, iso
+from slipmend.transforms.remarks import naming
 
 Span = tuple[int, int]
 
@@ -75,7 +76,8 @@ class Recording:
                 chunk = merge_observations([chunk])
                 times_ns = chunk.epochs.time_ns[:_EPOCHS_TO_LOCATE]
                 if len(times_ns):
-                    screened = Screener(settings).step(chunk.between(0, int(times_ns[-1]) + 1), sky, END_NS, ignore)
+                    with naming(url):
+                        screened = Screener(settings).step(chunk.between(0, times_ns[-1] + 1), sky, END_NS, ignore)
                     found = screened.fixes.position_e_m[np.isfinite(screened.fixes.position_e_m).all(1)]
                     if len(found):
                         return np.asarray(np.median(found, 0))

@@ -24,6 +24,7 @@ class Feed:
 
     leads: bool  # a vehicle's GNSS: only this can leave others behind
     heard_s: float
+    is_latecomer: bool  # first seen when the watermark was already moving
     whole_ns: int = START_NS
     ahead: dict[str, Stretch] = field(default_factory=dict)
 
@@ -41,16 +42,23 @@ class Feed:
             self.whole_ns = max(self.whole_ns, self.ahead.pop(url).last_ns)
 
 
-def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float, orbits_end_ns: int) -> int:
-    """The slowest feed's time; but a silent feed holds the others back by `patience_s` of data at most.
+def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float, usable_ns: tuple[int, int]) -> int:
+    """The slowest feed's time; but one that is silent, or already late, holds the others back by `patience_s` at most.
 
-    A receiver with a wrong date must not carry the watermark off, or all other data would be late for good.
+    `usable_ns` is the span whose data can still be processed. A receiver with a date beyond it must not carry the
+    watermark off, or all other data would be late for good.
     """
     for feed in feeds:
         feed.settle(now_s, patience_s)
     tomorrow_ns = round(now_s * SECOND_NS) - GPS_EPOCH_UNIX_NS + DAY_NS
     feeds = [feed for feed in feeds if feed.whole_ns < tomorrow_ns]
-    leaders_ns = [feed.whole_ns for feed in feeds if feed.leads and feed.whole_ns <= orbits_end_ns]
+    if not any(feed.leads for feed in feeds):
+        return START_NS
+    leaders_ns = [feed.whole_ns for feed in feeds if feed.leads and feed.whole_ns <= usable_ns[1]]
     floor_ns = max(leaders_ns, default=START_NS) - round(patience_s * SECOND_NS)
-    holds_ns = [feed.whole_ns if now_s - feed.heard_s < patience_s else max(feed.whole_ns, floor_ns) for feed in feeds]
-    return min([*holds_ns, orbits_end_ns]) if any(feed.leads for feed in feeds) else START_NS
+
+    def hold_ns(feed: Feed) -> int:
+        is_behind = feed.whole_ns < usable_ns[0] and (feed.whole_ns > START_NS or feed.is_latecomer)
+        return max(feed.whole_ns, floor_ns) if is_behind or now_s - feed.heard_s >= patience_s else feed.whole_ns
+
+    return min(*map(hold_ns, feeds), usable_ns[1])

@@ -83,7 +83,8 @@ class VehicleRun:
     def _step(self, records: Records, until_ns: int) -> Iterator[Any]:
         screened, warn = Screened.empty(), self._notebook.warn
         if self._screener:
-            screened = self._screener.step(records.observations, self._context.products.sky(), until_ns, warn)
+            with naming(min(self._sources, default="")):
+                screened = self._screener.step(records.observations, self._context.products.sky(), until_ns, warn)
             until_ns = self._screener.done_ns
         if self._navigator:
             with naming(self._imu_url):

@@ -55,16 +55,17 @@ class StationRun:
         self._repairer = Repairer(settings, stationary=True)
         self._backlog, self._notebook = Backlog(), Notebook()
         self._done_ns = self._called_ns = START_NS
-        self._legs = 0
+        self._legs, self._url = 0, ""
         self.is_over = False
 
     def advance(self, items: Sequence[Block | Call], until_ns: int) -> Iterator[StationLeg]:
         blocks = sorted((item for item in items if isinstance(item, Block)), key=lambda block: block.source.url)
         self._called_ns = max([self._called_ns, *(item.first_ns for item in items if isinstance(item, Call))])
         for block in blocks:
+            self._url = self._url or block.source.url
             self._notebook.add(_as_notice(block.remarks) if self._context.live else block.remarks)
         if not self._notebook.fault:
-            with self._notebook.catching(f"reference {self._station.id}"):
+            with self._notebook.catching(self._url):
                 for records, whole_ns in self._backlog.release(blocks, until_ns, self._context.settings.block_ns):
                     yield self._step(records, whole_ns)
         if self._notebook.fault and not self.is_over:

@@ -21,6 +21,7 @@ from slipmend.transforms.remarks import Notebook
 
 # A file that grows at every look is still read this often.
 _LONGEST_WAIT_S = 5.0
+_LOOKS_PER_AGE = 20
 _LOG = logging.getLogger("slipmend")
 _NO_ORBITS = "warning: %s has data of %s, and waits for orbits of that time. Check `orbits`, and the receiver's date."
 
@@ -38,6 +39,12 @@ class WatchedFile:
     read_size: int = -1
     given_ns: int = START_NS  # its rows before this have been given out
     remarks: Remarks = Remarks()  # held back: a half-written file looks damaged
+    looked_s: float = 0.0
+
+    def is_resting(self, now_s: float, patience_s: float) -> bool:
+        """The longer a file has been unchanged, the less often it is asked for its size: a fleet has many."""
+        unchanged_s = now_s - self.changed_s
+        return unchanged_s > 2 * patience_s + _LONGEST_WAIT_S and now_s - self.looked_s < unchanged_s / _LOOKS_PER_AGE
 
 
 class Watcher:
@@ -54,21 +61,27 @@ class Watcher:
         """The new blocks. None begins before the watermark that the previous call left."""
         blocks = [block for source in self._listing.sources(is_final) for block in self._look(source, now_s, is_final)]
         settings = self._context.settings
-        whole_ns = whole_until_ns(list(self._feeds.values()), now_s, settings.patience_s, self._orbits_end_ns(now_s))
+        whole_ns = whole_until_ns(list(self._feeds.values()), now_s, settings.patience_s, self._usable_ns(now_s))
         if whole_ns > 0:
             self.watermark_ns = max(self.watermark_ns, whole_ns // settings.window_ns * settings.window_ns)
         return [replace(block, watermark_ns=self.watermark_ns) for block in blocks]
 
     def _look(self, source: Source, now_s: float, is_final: bool) -> Iterator[Block]:
         leads = isinstance(source.owner, Vehicle) and source.kind != "imu"
-        feed = self._feeds.setdefault((type(source.owner).__name__, source.owner.id, source.kind), Feed(leads, now_s))
+        feed = self._feeds.setdefault(
+            (type(source.owner).__name__, source.owner.id, source.kind), Feed(leads, now_s, self.watermark_ns > 0)
+        )
+        known = self._files.get((source.owner.id, source.url))
+        if known and not is_final and known.is_resting(now_s, self._context.settings.patience_s):
+            return
         try:
             size = storage.size(source.url) if source.url else 0
-            if not size or ((source.owner.id, source.url) not in self._files and is_stub(source.url)):
+            if not size or (not known and is_stub(source.url)):
                 return
         except InputError:  # Renamed since it was listed, or the storage is down: the next look will tell.
             return
         file = self._files.setdefault((source.owner.id, source.url), WatchedFile(-1, now_s, now_s))
+        file.looked_s = now_s
         is_steady = size == file.size or is_final
         if size != file.size:
             file.size, file.changed_s = size, now_s
@@ -100,17 +113,17 @@ class Watcher:
             on_time = piece.between(self.watermark_ns, file.given_ns)
             yield from cut_into_blocks(source, on_time, self._context.settings.block_ns)
 
-    def _orbits_end_ns(self, now_s: float) -> int:
+    def _usable_ns(self, now_s: float) -> tuple[int, int]:
         """Nothing can be done without orbits, so the watermark waits for them, and says so."""
         products = self._context.products
-        end_ns = (products.sky().span_ns or (START_NS, START_NS))[1] if products.watched else END_NS
+        start_ns, end_ns = (products.sky().span_ns or (START_NS, START_NS)) if products.watched else (START_NS, END_NS)
         for (_, name, _), feed in self._feeds.items():
             if feed.leads and feed.whole_ns <= end_ns:
                 self._waiting_s.pop(name, None)
             elif feed.leads and now_s - self._waiting_s.setdefault(name, now_s) >= self._context.settings.patience_s:
                 self._waiting_s[name] = math.inf
                 _LOG.warning(_NO_ORBITS, name, iso(feed.whole_ns))
-        return end_ns
+        return max(start_ns, self.watermark_ns), end_ns
 
 
 def _late_remarks(source: Source, records: int) -> Remarks:

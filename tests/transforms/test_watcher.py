@@ -81,3 +81,13 @@ def test_a_second_vehicle_with_the_same_id_stops_no_other(fleet, caplog):
     fleet.deliver("A", 0)
     fleet.deliver("a", 1)
     assert fleet.after(6) == 90 and caplog.text.count("a second vehicle has the id 'A'") == 1
+
+
+@pytest.mark.parametrize("minute", [9, -5000], ids=["back from parking", "with old dates"])
+def test_a_vehicle_that_waiting_cannot_help_stalls_no_other(fleet, minute):
+    for vehicle, each in [("b", 0), *(("a", each) for each in range(8))]:
+        fleet.deliver(vehicle, each)
+    assert fleet.after(40) == 420
+    fleet.deliver("b", minute)
+    fleet.deliver("a", 8)
+    assert fleet.after(3) == 480
