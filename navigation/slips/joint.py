@@ -7,6 +7,7 @@ import numpy as np
 
 from slipmend.navigation.slips import motion
 from slipmend.navigation.slips.changes import Changes, measure
+from slipmend.navigation.slips.continuity import less_continuous
 from slipmend.navigation.slips.floats import Priors, float_slips
 from slipmend.navigation.slips.following import repair_by_following
 from slipmend.navigation.slips.grid import Span
@@ -26,6 +27,8 @@ SOUND_SHARE, DECISIVE_LEAD = 0.7, 12.0
 SLOW_INTERVAL_S = 15.0
 # A reading's cost is its squared misfit in sigmas, and this for each signal that it leaves open.
 OPEN_COST = 9.0
+# An integer that is this likely with the INS is accepted if the phases are sure of it without.
+NEARLY_SURE = 0.99
 
 
 def repair_jointly(scene: Scene, span: Span) -> Answer:
@@ -54,8 +57,11 @@ def _repair_whole(scene: Scene, span: Span) -> Answer:
         if other_cost < cost - DECISIVE_LEAD and other.accepted.mean() > SOUND_SHARE:
             verdict, cost, priors, shift_s = other, other_cost, other_priors, other_shift_s
     steps.sampling_shift_s[jumped] += shift_s
+    if priors.move and priors.move.inertial and (~verdict.accepted & (verdict.probability > NEARLY_SURE)).any():
+        verdict = _seconded(verdict, _solve(_sampled_later(changes, shift_s), replace(priors, move=None), span)[0])
     if grid.screened.stances.interval_s[span.after] >= SLOW_INTERVAL_S:
-        verdict = replace(verdict, accepted=verdict.accepted & (span.unbroken | ~_against_code(changes, verdict)))
+        doubtful = _against_code(changes, verdict) | less_continuous(scene, span, verdict)
+        verdict = replace(verdict, accepted=verdict.accepted & ((span.unbroken & (verdict.cycles == 0)) | ~doubtful))
 
     range_sigma_m = np.sqrt(equation_6(changes.gradient_e, priors.move))[changes.owner]
     return Answer(verdict, range_sigma_m, bool(priors.move and priors.move.inertial), used_reference[changes.owner])
@@ -68,6 +74,17 @@ def _second_thoughts(priors: Priors, jump_s: float, span: Span) -> Iterator[tupl
         yield priors, -round(jump_s, 3)
     if priors.move and priors.move.inertial and not span.anchored:
         yield replace(priors, move=None), 0.0
+
+
+def _seconded(verdict: Verdict, without_ins: Verdict) -> Verdict:
+    """An INS that errs by three sigmas, as its long tails allow, casts doubt even on the integers that it favours."""
+    if (verdict.cycles != without_ins.cycles)[verdict.accepted].any():
+        return verdict
+    taken = ~verdict.accepted & (verdict.probability > NEARLY_SURE)
+    taken &= without_ins.accepted & (verdict.cycles == without_ins.cycles)
+    columns = "accepted", "probability", "float_cycles", "sigma_cycles"
+    accepted, probability, floats, sigmas = (np.where(taken, vars(without_ins)[c], vars(verdict)[c]) for c in columns)
+    return Verdict(accepted, verdict.cycles, probability, floats, sigmas, verdict.misfit)
 
 
 def _against_code(changes: Changes, verdict: Verdict) -> Array:

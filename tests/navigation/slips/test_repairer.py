@@ -55,6 +55,14 @@ def test_slips_across_gaps_are_repaired_exactly(name, satellites, gap_s, least_s
     np.testing.assert_array_equal(mended.gap_s, gap_s)
 
 
+def test_an_ins_that_errs_by_three_sigmas_does_not_veto_what_the_phases_show():
+    """In the gap that ends at 490 s, only the INS checks G04's range, and misses it by 29 cm."""
+    drive, five = recording("drive-gps"), "G15 G24 G04 G10 G02"
+    broken, truth = with_gaps(only(drive.observations, five), 10, settle_s=100)
+    count = tally(mend(broken, drive.sky, drive.references, drive.navigate)[0], truth)
+    assert count["right"] == count.total() > 150
+
+
 def test_the_repaired_phases_are_those_that_never_slipped():
     drive = recording("drive-gps")
     broken, _ = with_gaps(only(drive.observations, GPS), 5, settle_s=100)
@@ -223,7 +231,7 @@ def jumps_m(phases, satellite, before_ns, after_ns, pair):
     return np.abs(ends[1] - ends[0])
 
 
-@pytest.mark.parametrize("station", ["zimj", "brux"])
+@pytest.mark.parametrize("station", ["zimj", "brux", "brst"])
 def test_no_repair_of_untouched_station_data_makes_it_less_continuous(station):
     """At 21:39 the clock of G12 leaps by about a wavelength, which least squares alone takes for a slip."""
     observations, sky = seconds(observations_of(f"europe/{station}0050.16o.Z"), 11 * 3600, 22 * 3600), sky_of(*GBM)
@@ -237,9 +245,8 @@ def test_no_repair_of_untouched_station_data_makes_it_less_continuous(station):
         for where in ((satellite, start_ns, time_ns, (signal, other)) for other in now.signal):
             changes_m.append(jumps_m(repaired.phases, *where) - jumps_m(before, *where))
     free_m, wide_m = np.transpose(changes_m)
-    assert len(free_m) > 15
-    # The ionosphere and code noise move the series too, so a repair may lose a little in one and gain in the other.
-    assert np.nanmax(free_m) < 0.03 and np.nanmax(wide_m[free_m > -0.1], initial=0) < 0.9
+    assert len(free_m) > 8
+    assert np.nanmax(free_m) < 0.004 and np.nanmax(wide_m) < 1e-5
     assert np.nanmedian(free_m) < -0.1
 
 
