@@ -30,9 +30,9 @@ from support.repair import mend, recording, screen
 TRIALS = [
     ("drive-multi", None, [], 2, (0, 5, 10, 15, 20, 30)),
     ("drive-multi", None, ["--no-imu"], 2, (5, 30)),
-    ("drive-multi", None, ["--method=rounding"], 2, (5, 10, 20, 30)),
+    ("drive-multi", None, ["--method=rounding"], 2, (0, 5, 10, 20, 30)),
     ("drive-gps", None, [], 2, (0, 5, 10, 15, 20, 30)),
-    ("drive-gps", None, ["--method=rounding"], 2, (5, 10, 20, 30)),
+    ("drive-gps", None, ["--method=rounding"], 2, (0, 5, 10, 20, 30)),
     ("drive-gps", 5, [], 2, (5, 10)),
     ("drive-gps", 5, ["--no-imu"], 2, (5, 10)),
     ("drive-gps", 5, [], 10, (10, 20)),

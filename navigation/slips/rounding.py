@@ -1,6 +1,7 @@
 """The method of Colombo, Bhapkar and Evans (1999): round the wide lane, then the ionospheric observable.
 
-It takes one pair of satellites at a time, trusts the INS's forward Δx, and tests nothing. It is the baseline.
+It takes one pair of satellites at a time, and trusts the INS's forward Δx. It is the baseline. Across a gap or a flag
+it tests nothing; but a mere jump may be multipath, so there a slip must fit the phases better than none does.
 """
 
 import math
@@ -19,6 +20,8 @@ from slipmend.schemas.table import Array
 
 # The paper's figure for the triple-differenced wide lane.
 WIDE_LANE_NOISE_M = 0.05
+# A range less certain than this, about a third of a wide lane, cannot say whether a jump was a slip.
+MAX_JUMP_SIGMA_M = 0.3
 
 
 def equation_4(unit_e: Array, delta_e_m: Array) -> Array:
@@ -50,11 +53,13 @@ class _Residuals:
     wavelength_m: Array
     unit_e: Array
     move: motion.Move
+    unmarked: Array  # in doubt for a jump alone
 
 
 def repair_by_rounding(scene: Scene, span: Span) -> Answer:
     grid, tracks, steps, count = scene.grid, span.tracks, scene.steps_across(span), len(span.tracks)
-    move = motion.inertial_move(steps.forward_e_m, steps.forward_dp_e_m2) or _measured_move(scene, span)
+    inertial, measured = motion.inertial_move(steps.forward_e_m, steps.forward_dp_e_m2), _measured_move(scene, span)
+    move = (measured or inertial) if span.unmarked.all() else (inertial or measured)
     verdict = Verdict(span.unbroken.copy(), np.zeros(count, np.int64), *np.full((3, count), np.nan))
     answer = Answer(verdict, np.full(count, np.nan), move is not None and move.inertial, np.zeros(count, bool))
     if move is None:
@@ -67,13 +72,17 @@ def repair_by_rounding(scene: Scene, span: Span) -> Answer:
     station_m = _at_station(scene.stations_across(span), satellite, signal, clocked)
     wavelength_m = SPEED_OF_LIGHT_M_S / grid.frequency_hz(span.after, tracks)
     residuals = _Residuals(
-        change_m - model_m - equation_4(unit_e, move.delta_e_m), station_m, wavelength_m, unit_e, move
+        change_m - model_m - equation_4(unit_e, move.delta_e_m), station_m, wavelength_m, unit_e, move, span.unmarked
     )
 
     for pairs in _like_pairs(satellite, signal):
         # The pivot is a satellite that is settled already, or else the best modelled and highest.
         merits = ranges.elevation_rad[rows[pairs[:, 0]]], np.isfinite(station_m[pairs].sum(1)), clocked[pairs[:, 0]]
-        pivot = pairs[np.lexsort((*merits, verdict.accepted[pairs].sum(1)))[-1]]
+        settled_signals = verdict.accepted[pairs].sum(1)
+        if span.unmarked.all() and settled_signals.max() < 2:  # With no break, most satellites did not slip.
+            pivot = pairs[_nearest_to_most(residuals.vehicle_m[pairs])]
+        else:
+            pivot = pairs[np.lexsort((*merits, settled_signals))[-1]]
         # Only differences are claimed, so a pivot in doubt is given no slip; unless its signal has a pivot already.
         settled = signal[verdict.accepted & (system_of(satellite) == system_of(satellite[pivot[0]]))]
         if np.isin(signal[pivot[~verdict.accepted[pivot]]], settled).any() or len(pairs) + len(settled) < 2:
@@ -95,6 +104,12 @@ def _like_pairs(satellite: Array, signal: Array) -> list[Array]:
     return [np.array(pairs) for pairs in sorted(groups.values(), key=len, reverse=True)]
 
 
+def _nearest_to_most(residuals_m: Array) -> int:
+    """The satellite whose residuals are most like the others'. A far one counts no more than one a cycle off."""
+    apart_m = np.linalg.norm(residuals_m[:, None] - residuals_m, axis=2)
+    return int(np.minimum(apart_m, MAX_JUMP_SIGMA_M).sum(1).argmin())
+
+
 def _difference(answer: Answer, residuals: _Residuals, pair: Array, pivot: Array) -> None:
     """Forms the triple difference, or the one between satellites where the station lacks either, and rounds it."""
     verdict, wavelength_m, unit_e = answer.verdict, residuals.wavelength_m, residuals.unit_e
@@ -104,8 +119,19 @@ def _difference(answer: Answer, residuals: _Residuals, pair: Array, pivot: Array
         difference_m -= station_m
     range_sigma_m = math.sqrt(equation_6(unit_e[pair[:1]] - unit_e[pivot[0]], residuals.move)[0])
     new = pair[~verdict.accepted[pair]]
+    jumped = residuals.unmarked[new].all()
+    if jumped and range_sigma_m > MAX_JUMP_SIGMA_M:
+        return
     answer.range_sigma_m[new], answer.used_reference[new] = range_sigma_m, used_reference
     _round_pair(verdict, pair, difference_m, wavelength_m[pair], range_sigma_m)
+    if jumped and verdict.cycles[new].any() and not _fits_better(verdict, new, wavelength_m[new]):
+        verdict.cycles[new], verdict.accepted[new] = 0, not residuals.move.inertial  # An INS can be 20 cm off.
+
+
+def _fits_better(verdict: Verdict, rows: Array, wavelength_m: Array) -> bool:
+    """Than no slip. Eq. 7 takes 2.7 cm of multipath for a cycle on both signals, which is 20 cm of range."""
+    floats = verdict.float_cycles[rows]
+    return bool(np.linalg.norm((floats - verdict.cycles[rows]) * wavelength_m) < np.linalg.norm(floats * wavelength_m))
 
 
 def _round_pair(verdict: Verdict, pair: Array, difference_m: Array, wavelength_m: Array, range_sigma_m: float) -> None:
@@ -129,7 +155,7 @@ def _round_pair(verdict: Verdict, pair: Array, difference_m: Array, wavelength_m
 
 
 def _measured_move(scene: Scene, span: Span) -> motion.Move | None:
-    """With no INS, the move that the other satellites' phases measured."""
+    """The move that the other satellites' phases measured. It serves with no INS, and to judge a mere jump."""
     fixes = scene.grid.screened.fixes[span.before + 1 : span.after + 1]
     move = motion.Move(fixes.displacement_e_m.sum(0), fixes.displacement_covariance_e_m2.sum(0), False)
     return move if np.isfinite(move.delta_e_m[0]) else None

@@ -9,9 +9,9 @@ from slipmend.navigation.slips.rounding import equation_4, equation_5, equation_
 from slipmend.navigation.slips.scene import equation_6
 from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.settings import Settings
-from slipmend.schemas.slips import GAP, RESET
+from slipmend.schemas.slips import GAP, JUMP, RESET
 from support.data import shared
-from support.repair import mend, recording, rows_of, seconds, verdicts, with_gaps
+from support.repair import mend, recording, repairs, rows_of, seconds, slipped, verdicts, with_gaps
 
 ROUNDING = Settings(method="rounding")
 CAR = "G15 G20 G24 G23 G05 G18 G13 E19 E26 E30 E27 E07 E33"
@@ -81,6 +81,33 @@ def test_a_perfect_ins_gets_the_differences_right_in_every_system_and_signal(ref
 def test_the_real_consumer_imu_gets_most_right_at_5_s():
     drive, (broken, truth) = recording("drive-multi"), case()
     assert 0.55 < share_right(mend(broken, drive.sky, drive.references, drive.navigate, ROUNDING)[0], truth) < 0.95
+
+
+def test_multipath_is_not_rounded_into_a_slip():
+    drive, (broken, _) = recording("drive-multi"), case()
+    slips, _ = mend(broken, drive.sky, drive.references, drive.navigate, ROUNDING)
+    jumps = slips[(slips.cause == JUMP) & rows_of(slips, CAR)]
+    assert len(jumps) > 10 and not jumps.cycles.any()
+
+
+@pytest.mark.parametrize("pair", [(1, 1), (9, 7), (0, -1)])
+def test_a_true_slip_with_no_gap_is_rounded(pair):
+    drive = recording("drive-gps")
+    sound = seconds(drive.observations, 0, 160)
+    at_ns = int(sound.epochs.time_ns[150])
+    broken = slipped(slipped(sound, pair[0], "G10", "L1C", at_ns), pair[1], "G10", "L2W", at_ns)
+    slips, _ = mend(broken, drive.sky, drive.references, drive.navigate, ROUNDING)
+    assert repairs(slips) == {(at_ns, "G10", name): n for name, n in zip(("L1C", "L2W"), pair, strict=True) if n}
+
+
+def test_a_pivot_that_slipped_with_no_gap_is_not_blamed_on_the_others():
+    drive = recording("drive-gps")
+    sound = seconds(drive.observations, 0, 160)
+    at_ns = int(sound.epochs.time_ns[155])
+    for names in "G15 G24 G04", "G10 G02 G05":
+        broken = slipped(slipped(sound, 9, names, "L1C", at_ns), 7, names, "L2W", at_ns)
+        slips, _ = mend(broken, drive.sky, drive.references, drive.navigate, ROUNDING)
+        assert {key[1] for key in repairs(slips)} == set(names.split())
 
 
 def test_with_no_ins_gaps_are_reset_and_the_user_is_told():
