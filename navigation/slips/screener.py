@@ -10,6 +10,7 @@ from slipmend.navigation.slips.screening.code_fix import CodeFixes
 from slipmend.navigation.slips.screening.detection import Detector
 from slipmend.navigation.slips.screening.layout import Layout
 from slipmend.navigation.slips.screening.ranging import Ranging
+from slipmend.navigation.slips.screening.sanity import Sanity
 from slipmend.schemas.faults import Notice, Warn
 from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.observations import HALF_CYCLE, Epochs, Observations, Signals
@@ -44,7 +45,7 @@ class Screener:
         self._site_e_m = np.full(3, np.nan) if site_e_m is None else np.array(site_e_m, np.float64)
         self._channels, self._ranging = Channels(), Ranging(self._site_e_m)
         self._detector = Detector(np.radians(settings.elevation_mask_deg), stationary)
-        self._waiting = Observations.empty()
+        self._sanity, self._waiting = Sanity(), Observations.empty()
         self._recent_ns = np.empty(0, np.int64)
         self._position_sums = np.zeros(5)  # weighted x, y and z, the weights, the count
         self._warned = False
@@ -95,6 +96,7 @@ class Screener:
             half_cycle=signals.lli & HALF_CYCLE,
         )
         found = self._detector.step(layout, stances, ranges, tracked, signals.lli, epochs.power_failure)
+        self._sanity.step(layout, modelled.codes, modelled.misfitting, found.steps, sky, warn)
 
         stated_e_m, covariance_e_m2 = fixes.position_e_m.copy(), fixes.covariance_e_m2.copy()
         stated_e_m[~fixes.solved] = covariance_e_m2[~fixes.solved] = np.nan

@@ -8,8 +8,9 @@ import numpy as np
 
 from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
 from slipmend.schemas.table import Array
+from slipmend.schemas.time import MILLISECOND_NS
 
-MILLISECOND_S, MILLISECOND_NS = 1e-3, 1_000_000
+MILLISECOND_S = 1e-3
 MILLISECOND_M = SPEED_OF_LIGHT_M_S * MILLISECOND_S
 # Code less phase changes by a whole millisecond to within noise and slips.
 JUMP_TOLERANCE_M = 1000.0

@@ -23,6 +23,8 @@ ROUGH_SIGMA_M = 15.0
 PREVIOUS_POSITION_SIGMA_M = 1e4
 MAX_FIX_SIGMA_M = 200.0
 LOWEST_SINE = 0.05
+# Among so many codes, a fix that fails, or leaves out both two and this share of them, is more than one bad satellite.
+MANY_CODES, MISFIT_SHARE = 6, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class CodeFixes:
     covariance_e_m2: Array
     clock_s: Array  # NaN with no satellite
     solved: Array
+    misfitting: Array  # there were codes enough, but they do not agree
 
 
 def choose_codes(layout: Layout, code_m: Array, frequency_hz: Array) -> Codes:
@@ -50,13 +53,18 @@ def choose_codes(layout: Layout, code_m: Array, frequency_hz: Array) -> Codes:
     return Codes(code_m[first] - np.where(second >= 0, ionosphere_m, 0), second >= 0)
 
 
+def transmissions(tag_ns: Array, satellite: Array, code_m: Array, sky: Sky) -> tuple[Array, Array, Array]:
+    """Each satellite's position and velocity as it sent a code, and that code without the satellite's clock."""
+    states = sky.states(tag_ns - np.rint(code_m * (1e9 / SPEED_OF_LIGHT_M_S)).astype(np.int64), satellite)
+    satellite_e_m = states.position_e_m - states.velocity_e_m_s * states.clock_s[:, None]
+    return satellite_e_m, states.velocity_e_m_s, code_m + SPEED_OF_LIGHT_M_S * states.clock_s
+
+
 def rough_fixes(layout: Layout, codes: Codes, sky: Sky, last_e_m: Array) -> CodeFixes:
     """Good to tens of metres. A code gives the time of transmission, whatever the receiver's clock and place."""
     rows = np.flatnonzero(np.abs(codes.range_m) < 1e10)
-    travel_ns = np.rint(codes.range_m[rows] * (1e9 / SPEED_OF_LIGHT_M_S)).astype(np.int64)
-    states = sky.states(layout.time_ns[layout.epoch[rows]] - travel_ns, layout.satellite[rows])
-    satellite_e_m = states.position_e_m - states.velocity_e_m_s * states.clock_s[:, None]
-    range_m = codes.range_m[rows] + SPEED_OF_LIGHT_M_S * states.clock_s
+    tag_ns = layout.time_ns[layout.epoch[rows]]
+    satellite_e_m, _, range_m = transmissions(tag_ns, layout.satellite[rows], codes.range_m[rows], sky)
     guess_e_m = np.broadcast_to(last_e_m, (len(layout.time_ns), 3))
     return _solve(layout, rows, satellite_e_m, range_m, np.full(len(rows), ROUGH_SIGMA_M), guess_e_m, rough=True)
 
@@ -85,4 +93,10 @@ def _solve(
     )
     covariance = fits[:, kernels.COVARIANCE : kernels.CLOCK].reshape(-1, 3, 3)
     solved = (fits[:, kernels.REDUNDANCY] >= 0) & (np.einsum("nii->n", covariance) < MAX_FIX_SIGMA_M**2)
-    return CodeFixes(fits[:, :3], covariance, fits[:, kernels.CLOCK] / SPEED_OF_LIGHT_M_S, solved)
+    counts, epoch = np.diff(starts), layout.epoch[ranges[usable]]
+    in_view = np.zeros((len(counts), kernels.GROUPS), bool)
+    in_view[epoch, system_of(layout.satellite[ranges[usable]])] = True
+    dropped = counts - 3 - np.where(counts > 6, in_view.sum(1), 1) - fits[:, kernels.REDUNDANCY]
+    misfitting = np.isnan(fits[:, kernels.CLOCK]) | (dropped >= np.maximum(2, MISFIT_SHARE * counts))
+    clock_s = fits[:, kernels.CLOCK] / SPEED_OF_LIGHT_M_S
+    return CodeFixes(fits[:, :3], covariance, clock_s, solved, misfitting & (counts >= MANY_CODES))

@@ -30,6 +30,7 @@ class Findings:
     gap_s: Array
     displacement_e_m: Array  # a row an epoch
     covariance_e_m2: Array
+    steps: Array  # a row for each signal that the file shows as unbroken: its epoch, and its phase's and code's steps
 
 
 class Detector:
@@ -87,7 +88,8 @@ class Detector:
         sound = fits[:, kernels.REDUNDANCY] + second_signals > 0
         sound &= np.einsum("nii->n", covariance) < MAX_DISPLACEMENT_SIGMA_M**2
         unknown = np.where(sound, 0, np.nan)[:, None]
-        return Findings(doubt, gap_s, fits[:, :3] + unknown, covariance + unknown[..., None])
+        steps = np.column_stack([epoch, steps[:, kernels.PHASE], steps[:, kernels.CODE]]).take(unbroken, 0)
+        return Findings(doubt, gap_s, fits[:, :3] + unknown, covariance + unknown[..., None], steps)
 
     def _test(
         self,

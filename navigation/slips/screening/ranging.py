@@ -29,6 +29,8 @@ class Modelled:
 
     rough_e_m: Array
     fixes: CodeFixes
+    codes: Codes
+    misfitting: Array  # either fix found that the codes do not agree
     clock_s: Array
     seen: Sight
     range_m: Array
@@ -61,7 +63,7 @@ class Ranging:
         rough = rough_fixes(layout, codes, sky, self._position_e_m)
         code_clock_s = _held(rough.clock_s, self._code_clock_s)
         shift_s = np.full(len(layout.time_ns), self._sampling_shift_s)
-        modelled, offset_m = _model(layout, chains, codes, rough.position_e_m, code_clock_s, shift_s, sky)
+        modelled, offset_m = _model(layout, chains, codes, rough, code_clock_s, shift_s, sky)
 
         first = layout.first_signal(np.isfinite(code_m + phase_m))
         code_m, phase_m = np.append(code_m, np.nan)[first], np.append(phase_m, np.nan)[first]
@@ -75,7 +77,7 @@ class Ranging:
         shifts_s, unsettled_s = _judge_jumps(layout, chains, modelled, size_ms, fresh, phase_m)
         if shifts_s.any():
             shift_s = shift_s + np.cumsum(shifts_s)
-            modelled, offset_m = _model(layout, chains, codes, rough.position_e_m, code_clock_s, shift_s, sky)
+            modelled, offset_m = _model(layout, chains, codes, rough, code_clock_s, shift_s, sky)
         chains.remember("phase_m", phase_m - modelled.range_m + modelled.satellite_clock_m)
         chains.remember("anchor_ns", _anchors_ns(layout))
         chains.remember("offset_m", offset_m)
@@ -105,8 +107,9 @@ def _since_last_epoch(layout: Layout, chains: Chains) -> Array:
 
 
 def _model(
-    layout: Layout, chains: Chains, codes: Codes, rough_e_m: Array, code_clock_s: Array, shift_s: Array, sky: Sky
+    layout: Layout, chains: Chains, codes: Codes, rough: CodeFixes, code_clock_s: Array, shift_s: Array, sky: Sky
 ) -> tuple[Modelled, Array]:
+    rough_e_m = rough.position_e_m
     true_ns = (layout.time_ns - np.rint(np.nan_to_num(code_clock_s - shift_s) * 1e9).astype(np.int64))[layout.epoch]
     receiver_e_m, anchor_ns = rough_e_m.take(layout.epoch, 0), _anchors_ns(layout)
     seen = sight(sky, true_ns, layout.satellite, receiver_e_m, anchor_ns)
@@ -126,6 +129,8 @@ def _model(
     modelled = Modelled(
         rough_e_m,
         fixes,
+        codes,
+        rough.misfitting | fixes.misfitting,
         np.where(np.isfinite(fixes.clock_s), fixes.clock_s, code_clock_s) - shift_s,
         seen,
         seen.range_m + troposphere_m + offset_m[:, 0],
