@@ -12,6 +12,7 @@ from slipmend.navigation.gnss.positioning.fixing import Fixed, fix
 from slipmend.navigation.gnss.positioning.information import estimate_of
 from slipmend.navigation.gnss.positioning.keys import batches
 from slipmend.navigation.gnss.positioning.noise import Scales
+from slipmend.navigation.gnss.positioning.site_check import misplacement_m2
 from slipmend.navigation.gnss.positioning.smoother import smooth
 from slipmend.navigation.gnss.positioning.solution import LEAST_SATELLITES, locate
 from slipmend.navigation.gnss.positioning.states import Layout
@@ -40,6 +41,7 @@ class Positioner:
         self._filter = Filter(self._feed.references_e_m, settings.rounding_relax_m)
         self._history: list[Tracks] = []
         self._latest: tuple[Layout, Fixed, Scales] | None = None
+        self._misplacement_m2 = np.zeros((3, 3))
         self._told: set[Notice | str] = set()
 
     def step(
@@ -58,6 +60,7 @@ class Positioner:
             else:
                 parts += self._forward(tracks)
         if self._smooth and until_ns >= END_NS:
+            self._misplacement_m2 = misplacement_m2(self._history, self._sites, warn_once)
             parts = self._smoothed()
         if not self._smooth or until_ns >= END_NS:
             self.done_ns = max(self.done_ns, until_ns if until_ns >= END_NS else until_ns - MOST_CLOCK_NS)
@@ -103,11 +106,11 @@ class Positioner:
 
     def _with_site_errors(self, trajectory: Trajectory) -> Trajectory:
         """An error in the references' coordinates moves the whole trajectory with it."""
-        if not any(any(site.sigma_enu_m) for site in self._sites.values()):
+        if not self._misplacement_m2.any() and not any(any(site.sigma_enu_m) for site in self._sites.values()):
             return trajectory
         axes = enu_axes(self._feed.references_e_m)
         variances_m2 = np.array([site.sigma_enu_m for site in self._sites.values()]) ** 2
-        shift_m2 = np.einsum("sij,si,sik->jk", axes, variances_m2, axes) / len(axes)
+        shift_m2 = np.einsum("sij,si,sik->jk", axes, variances_m2, axes) / len(axes) + self._misplacement_m2
         tied = (trajectory.references > 0)[:, None, None]
         return replace(trajectory, covariance_e_m2=trajectory.covariance_e_m2 + tied * shift_m2)
 

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from slipmend.navigation.gnss.positioning.drifts import NEAR_M
 from slipmend.navigation.gnss.positioning.equations import Equations, covariance_m2
 from slipmend.navigation.gnss.positioning.fixing import Fixed
 from slipmend.navigation.gnss.positioning.noise import Scales
 from slipmend.navigation.gnss.positioning.states import Layout
 from slipmend.navigation.gnss.positioning.tracks import PHASES, Tracks
+from slipmend.navigation.gnss.positioning.untested import untested_m2
 from slipmend.navigation.gnss.positioning.weeding import OUTLIER_SIGMAS
+from slipmend.schemas.geodesy import enu_axes
 from slipmend.schemas.positions import CODE, FIXED, FLOAT, Trajectory
 from slipmend.schemas.signals import GLONASS, system_of
 from slipmend.schemas.table import Array
@@ -15,6 +18,8 @@ from slipmend.schemas.table import Array
 LEAST_SATELLITES = 4
 LEAST_FIXED_SATELLITES = 5  # One more than a position needs, so that a wrong integer would show.
 UNSOLVED_M = 1000.0  # With a larger sigma the epoch keeps its own code position.
+# What an antenna with no calibration does far from the references, where the troposphere's states magnify its pattern.
+UNCALIBRATED_ENU_M = np.array([0.015, 0.015, 0.07])
 
 
 def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, scales: Scales) -> Trajectory:
@@ -37,7 +42,14 @@ def locate(tracks: Tracks, layout: Layout, fixed: Fixed, references_e_m: Array, 
     solution = np.where(solved & (count(has_phase[:, 0]) >= LEAST_SATELLITES), FLOAT, CODE)
     if not fixed.is_doubtful:
         solution[solved & (fixed_count >= LEAST_FIXED_SATELLITES) & (2 * fixed_count >= fixable_count)] = FIXED
+    covariance += untested_m2(tracks, observed[:, 0], has_phase[:, 0]) * (solution != FIXED)[:, None, None]
     references = sum((count(site) >= LEAST_SATELLITES for site in common.T), np.zeros(len(epochs), int))
+    uncalibrated = count(np.nonzero(observed & ~rows.calibrated)[0]) > 0
+    nearest_m = tracks.distances_m(references_e_m)[:, 1:].min(axis=1, initial=NEAR_M)
+    share = uncalibrated * np.where(references > 0, nearest_m / NEAR_M, 1.0) ** 2
+    if share.any():
+        axes = enu_axes(epochs.marker_e_m)
+        covariance += share[:, None, None] * (axes.transpose(0, 2, 1) * UNCALIBRATED_ENU_M**2) @ axes
     return Trajectory.of(
         epochs.true_time_ns,
         position_e_m=epochs.marker_e_m + np.where(solved[:, None], located.shift_e_m, 0.0),

@@ -33,6 +33,10 @@ def arc_number(channel: Any, serial: Any) -> Array:
     return np.asarray(serial, np.int64) << _SERIAL_SHIFT | channel
 
 
+def first_serial(arc: Array) -> Array:
+    return arc >> _SERIAL_SHIFT
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrackEpochs(Table):
     """The vehicle's epochs that have a code position. `time_ns` is the file's tag."""

@@ -1,5 +1,6 @@
 """Real stations with published coordinates, and a real car with RTKLIB's fixed solution."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +9,14 @@ import pytest
 from slipmend.navigation.gnss.positioning.survey import survey
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.faults import InputError, ignore
-from slipmend.schemas.geodesy import enu_axes
+from slipmend.schemas.geodesy import enu_axes, sigmas_enu_m
 from slipmend.schemas.phases import Repaired
-from slipmend.schemas.positions import FIXED, FLOAT
+from slipmend.schemas.positions import FIXED, FLOAT, Site
 from slipmend.schemas.products import Products
 from slipmend.schemas.signals import GLONASS, band_of, system_of
 from slipmend.schemas.time import SECOND_NS
-from support.positioning import MARKERS_E_M, SETTINGS, drive, only, stations
+from support.positioning import MARKERS_E_M, SETTINGS, drive, only, repair, stations
+from support.records import observations_of
 
 HOUR_S = 3600
 
@@ -30,7 +32,7 @@ HOUR_S = 3600
 )
 def test_a_thousand_kilometres(names, orbits, most_m):
     case = stations(*names, orbits=orbits)
-    trajectory = case.solve()
+    trajectory = case.solve(warn=pytest.fail)
     assert len(trajectory) == 2880
     assert case.rms_m(trajectory) < most_m
     assert 0.5 < case.error_over_sigma(trajectory) < 2
@@ -80,10 +82,51 @@ def test_hour_long_drives_have_no_wrong_fix():
     assert fixed > 0.7 * 12 * 121
 
 
-def test_a_long_baseline_without_antenna_calibrations_warns():
-    case, notices = stations("BRUX", "M0SE").during(0, 600), []
-    replace(case, sky=Sky(Products(case.sky.products.orbits))).solve(warn=notices.append)
+def test_a_long_baseline_without_antenna_calibrations_warns_and_has_honest_heights():
+    case, notices = stations("BRUX", "M0SE").during(0, 6 * HOUR_S), []
+    trajectory = replace(case, sky=Sky(Products(case.sky.products.orbits))).solve(warn=notices.append)
     assert [notice.kind for notice in notices] == ["no_antennas"]
+    ratios = case.errors_m(trajectory) / sigmas_enu_m(trajectory.position_e_m, trajectory.covariance_e_m2)
+    assert 1 < np.sqrt(np.mean(ratios[:, 2] ** 2)) < 2.2  # This pair's heights are 14 cm off, the worst of seven.
+
+
+def misplaced(case, name, error_enu_m):
+    place_e_m = case.sites[name].position_e_m
+    return replace(case, sites=case.sites | {name: Site(tuple(place_e_m + error_enu_m @ enu_axes(place_e_m)))})
+
+
+@pytest.mark.parametrize(
+    ("names", "error_enu_m", "kind"),
+    [
+        (("BRUX", "M0SE"), (-0.5, -0.45, 0.0), "reference_misplaced"),  # about ETRS89 for ITRF
+        (("BRUX", "M0SE"), (0.0, 0.0, 1.5), "reference_misplaced"),
+        (("BRST", "ZIMJ", "ROAP"), (0.0, 0.3, 0.0), "references_disagree"),
+    ],
+)
+def test_wrong_coordinates_are_named_and_in_the_sigmas(names, error_enu_m, kind):
+    case, notices = misplaced(stations(*names).during(0, 4 * HOUR_S), names[-1], np.array(error_enu_m)), []
+    trajectory = case.solve(warn=notices.append)
+    (notice,) = notices
+    assert notice.kind == kind and f"{names[-1]} is" in notice.message
+    found_m = np.array(re.findall(r"[+-]\d+\.\d+", notice.message), float)
+    np.testing.assert_allclose(-found_m, error_enu_m, atol=0.08)
+    assert case.rms_m(trajectory) < 2 * np.sqrt(np.einsum("ijj->i", trajectory.covariance_e_m2).mean())
+
+
+@pytest.mark.parametrize(("error_m", "kinds"), [(2.0, []), (15.0, ["reference_misplaced"])])
+def test_a_near_reference_may_be_in_a_national_datum(error_m, kinds):
+    notices = []
+    misplaced(drive("car"), "base", np.array([error_m, 0, 0])).solve(warn=notices.append)
+    assert [notice.kind for notice in notices] == kinds
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_four_satellites_with_reflections_have_honest_sigmas(smooth):
+    case = drive("drive-multi")
+    case = replace(case, repaired=repair(observations_of("drive-multi/rover.rnx.gz", "J"), case.sky))
+    trajectory = case.solve(smooth=smooth)
+    assert np.abs(case.errors_m(trajectory)).max() > 100
+    assert 0.4 < case.error_over_sigma(trajectory) < 1.5
 
 
 @pytest.mark.parametrize("cycles", [(1, 1), (1, 0), (9, 7), (-4000, 12)])
