@@ -6,6 +6,7 @@ from slipmend.navigation.inertial.alignment import any_direction_m2
 from slipmend.navigation.inertial.earlier_headings import EarlierHeadings
 from slipmend.navigation.inertial.filtering import Run
 from slipmend.navigation.inertial.nodes import SAME_EPOCH_NS, Nodes
+from slipmend.navigation.inertial.passes import states as s
 from slipmend.navigation.inertial.passes.forward import LONGEST_COAST_S
 from slipmend.navigation.inertial.pilot import Leg
 from slipmend.navigation.inertial.resampling import between_nodes, interpolated, nearest_rows
@@ -52,7 +53,7 @@ class BlendedRows:
         self.epochs_ns = _with_missed_epochs(track.time_ns)
         self.parts: list[Trajectory] = []
         self.next_ns = START_NS
-        self.aligned = False
+        self.aligned = self.left_out = False
         self.headings = EarlierHeadings()
 
     def cap_rate(self, imu_interval_ns: int) -> None:
@@ -72,12 +73,15 @@ class BlendedRows:
             return
         run, count = leg.run, min(len(leg.nodes) + 1, leg.run.passed)
         if leg.lost:
+            self.left_out = True
             count = int(np.searchsorted(run.nodes.time_ns, run.nodes.time_ns[count - 1] - ASTRAY_NS))
         if count < 2:
             return
         first_ns, last_ns = int(run.nodes.time_ns[0]), int(run.nodes.time_ns[count - 1])
         self.parts.append(self.track.between(self.next_ns, first_ns))
         time_ns = self._wanted_ns(max(first_ns, self.next_ns), last_ns)
+        if (unbridged := self._in_unbridged_gaps(run, time_ns)).any():
+            time_ns, self.left_out = time_ns[~unbridged], True
         self.next_ns, self.aligned = last_ns + 1, self.aligned or leg.heading_known
         if len(time_ns):
             self.parts.append(self._rows(run, count, time_ns, leg.heading_known))
@@ -85,6 +89,16 @@ class BlendedRows:
 
     def finished(self) -> Trajectory:
         return Trajectory.concat([*self.parts, self.track.between(self.next_ns, END_NS)])
+
+    def _in_unbridged_gaps(self, run: Run, time_ns: Array) -> Array:
+        """A filter that GNSS contradicts at both ends of a gap takes its own error there for a jump of the track."""
+        aided = np.flatnonzero(np.isfinite(run.nodes.position_e_m[: run.passed, 0]))
+        aided_ns, inside = run.nodes.time_ns[aided], np.zeros(len(time_ns), bool)
+        for end in np.flatnonzero(run.tape.memory[aided[1:], s.MISFITS] >= 2) + 1:
+            before_ns, after_ns = aided_ns[end - 1 : end + 1]
+            if np.ptp(np.searchsorted(self.epochs_ns, (before_ns, after_ns))) > 1:
+                inside |= (time_ns > before_ns + SAME_EPOCH_NS) & (time_ns < after_ns - SAME_EPOCH_NS)
+        return inside
 
     def _wanted_ns(self, first_ns: int, last_ns: int) -> Array:
         if self.rate_hz is None:

@@ -24,7 +24,7 @@ TRACK_AHEAD_NS = int(LONGEST_COAST_S * 1e9) + SMOOTHING.lag_ns  # of the IMU, so
 
 _LEFT_OUT = Notice(
     "imu_left_out",
-    "Where the inertial filter was lost, the trajectory has the GNSS rows alone, with no velocity or attitude.",
+    "Where the inertial filter was lost, the trajectory has the GNSS rows alone, and its gaps are not filled.",
     "Check the IMU's mounting, its clock, `grade` and `lever_arm_m`.",
 )
 
@@ -79,7 +79,7 @@ def blend(
     elif not output.aligned:
         message = "The IMU's heading was never found, for want of a manoeuvre under GNSS, so the trajectory has none."
         warn(Notice("imu_not_aligned", message, "Log a turn or a change of speed under an open sky."))
-    if any(notice.kind == "imu_restart" for notice in heard):
+    if output.left_out:
         warn(_LEFT_OUT)
     if output.rate_hz != rate_hz:
         message = (

@@ -45,7 +45,7 @@ class Leg:
     nodes: Nodes
     run: Run | None = None
     heading_known: bool = False
-    lost: bool = False  # the run ended because the IMU and GNSS disagreed
+    lost: bool = False  # the run stopped short while the IMU and GNSS disagreed
 
 
 @dataclass(frozen=True)
@@ -191,12 +191,13 @@ class Pilot:
         limits = Limits(LOOSEST_ALIGNED_RAD**2, self._suspect_scale) if heading_known else alignment.SEARCHING
         if run.forward(state, count, limits):
             run.forward(state.copy(), len(nodes), limits)
-            self.cursor_ns = stop_ns
+            self.cursor_ns, lost = stop_ns, False
         else:
             self.cursor_ns = int(nodes.time_ns[run.passed])
             self._halt(state, limits, warn)
+            lost = self._lost_ns == self.cursor_ns or bool(state.memory[s.MISFITS])
         self._smooth(run, stop_ns)
-        return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known, self._lost_ns == self.cursor_ns)
+        return Leg(nodes.between(start_ns, self.cursor_ns), run, heading_known, lost)
 
     def _smooth(self, run: Run, stop_ns: int) -> None:
         time_ns, cell_ns, whole = run.nodes.time_ns, self._smoothing.cell_ns, self._smoothing.whole

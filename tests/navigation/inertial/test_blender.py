@@ -131,19 +131,20 @@ def with_gaps(drive):
     return measured(drive.truth)[(time_s < 70) | (time_s > 350) | ((time_s - 70) % 40 >= 4)]
 
 
-@pytest.mark.parametrize("trouble", ["grade", "clock", "lever arm"])
+@pytest.mark.parametrize("trouble", ["grade", "clock", "lever arm", "shorter lever arm"])
 def test_rows_stay_honest_where_the_filter_is_lost(trouble):
     drive = real_drive("drive-multi")
     troubled = {
         "grade": drive.with_setup(grade="navigation"),
         "clock": drive.with_imu(time_ns=drive.imu.time_ns + (drive.seconds(drive.imu.time_ns) > 178) * 10**9),
+        "shorter lever arm": drive.with_setup(lever_arm_b_m=(0.0, -2.0, 0.0)),
         "lever arm": drive.with_setup(lever_arm_b_m=(0.0, -5.0, 0.0)),
     }[trouble]
     rows, notices = blended(troubled, with_gaps(drive))
     assert notices == ["imu_left_out"]  # The restart itself is the Navigator's to tell.
     errors_e_m = rows.position_e_m - drive.truth.position_e_m[drive.seconds(rows.time_ns).round().astype(int)]
     filled = rows.solution == INERTIAL
-    assert filled.sum() >= 16 and rms(errors_e_m[~filled]) < 0.02
+    assert filled.sum() >= 12 and rms(errors_e_m[filled]) < 1 and rms(errors_e_m[~filled]) < 0.02
     assert rms(errors_e_m[filled] / np.sqrt(np.einsum("ijj->i", rows.covariance_e_m2[filled]))[:, None]) < 2
 
 
