@@ -1,6 +1,7 @@
 """A job as its file describes it, before any data is opened."""
 
 import glob
+import os
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -67,7 +68,8 @@ class VehicleEntry:
 
     def _in(self, folder: str) -> "VehicleEntry":
         files = {kind: replace(files, folder=folder) for kind, files in self.files.items()}
-        return replace(self, id=folder.rsplit("/", 1)[-1], folders=replace(self.folders, patterns=()), files=files)
+        name = os.fsencode(folder.rsplit("/", 1)[-1]).decode(errors="backslashreplace")  # It may not be UTF-8.
+        return replace(self, id=name, folders=replace(self.folders, patterns=()), files=files)
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,15 @@
 import argparse
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions, SetupOptions, StandardOptions, WorkerOptions
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
-from apache_beam.runners.worker import statesampler
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from slipmend.pipelines.config import suggestion
+from slipmend.pipelines.lean_runner import lean_runner
 from slipmend.pipelines.wheel import build_wheel
 from slipmend.schemas.faults import InputError
 
@@ -72,12 +72,13 @@ def is_in_process(options: PipelineOptions) -> bool:
 
 def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) -> Any:
     """Builds a pipeline, runs it to its end, and returns Beam's result."""
-    with tempfile.TemporaryDirectory(prefix="slipmend-") as folder:
+    tuning = lean_runner() if is_in_process(options) else nullcontext()
+    with tuning, tempfile.TemporaryDirectory(prefix="slipmend-") as folder:
         options = _with_package(options, folder)
         pipeline = _pipeline(options)
         build(pipeline)
         try:
-            result = _run_here(pipeline, options) if is_in_process(options) else pipeline.run()
+            result = pipeline.runner.run_pipeline(pipeline, options) if is_in_process(options) else pipeline.run()
             if not only_submits(options):
                 result.wait_until_finish()
         except Exception as error:
@@ -97,19 +98,6 @@ def is_dry_run(options: PipelineOptions) -> bool:
 def only_submits(options: PipelineOptions) -> bool:
     """Whether the launcher merely describes the job: a dry run, or a template's launch."""
     return is_dry_run(options) or (_is_dataflow(options) and bool(options.get_all_options().get("template_location")))
-
-
-def _run_here(pipeline: beam.Pipeline, options: PipelineOptions) -> Any:
-    """Two of the runner's constants, which have no options, would cost a short job a quarter of its time."""
-    cache_mb, sampler = worker_handlers.STATE_CACHE_SIZE_MB, statesampler.StateSampler
-    # The state is in memory anyway, and the cache walks every module to weigh each entry.
-    worker_handlers.STATE_CACHE_SIZE_MB = 0
-    # Each bundle's end waits for the sampling thread to wake.
-    statesampler.StateSampler = partial(sampler, sampling_period_ms=5)  # type: ignore
-    try:
-        return pipeline.runner.run_pipeline(pipeline, options)
-    finally:
-        worker_handlers.STATE_CACHE_SIZE_MB, statesampler.StateSampler = cache_mb, sampler  # type: ignore[misc]
 
 
 def _raise_if_the_users(error: BaseException | None) -> None:

@@ -48,7 +48,7 @@ class Block:
     first_ns: int
     records: Parcel[Records] | None = None
     remarks: Remarks = Remarks()
-    # Where the watermark is about to be, if the source knows. A backlog then takes one timer, not one a window.
+    # Where the watermark is about to be, if the source knows. It is a whole number of windows.
     watermark_ns: int = START_NS
 
 

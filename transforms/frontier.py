@@ -26,9 +26,11 @@ class Feed:
     heard_s: float
     is_latecomer: bool  # first seen when the watermark was already moving
     whole_ns: int = START_NS
+    has_returned: bool = False  # from a silence, so a hole is to be expected
     ahead: dict[str, Stretch] = field(default_factory=dict)
 
-    def extend(self, url: str, first_ns: int, last_ns: int, step_ns: int, now_s: float) -> None:
+    def extend(self, url: str, first_ns: int, last_ns: int, step_ns: int, now_s: float, patience_s: float) -> None:
+        self.has_returned = (self.has_returned and bool(self.ahead)) or now_s - self.heard_s >= patience_s
         stretch = self.ahead.setdefault(url, Stretch(first_ns, last_ns, step_ns, now_s))
         stretch.last_ns, self.heard_s = last_ns, now_s
 
@@ -59,6 +61,7 @@ def whole_until_ns(feeds: list[Feed], now_s: float, patience_s: float, usable_ns
 
     def hold_ns(feed: Feed) -> int:
         is_behind = feed.whole_ns < usable_ns[0] and (feed.whole_ns > START_NS or feed.is_latecomer)
-        return max(feed.whole_ns, floor_ns) if is_behind or now_s - feed.heard_s >= patience_s else feed.whole_ns
+        is_silent = now_s - feed.heard_s >= patience_s or (bool(feed.ahead) and feed.has_returned)
+        return max(feed.whole_ns, floor_ns) if is_behind or is_silent else feed.whole_ns
 
     return min(*map(hold_ns, feeds), usable_ns[1])

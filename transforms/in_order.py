@@ -9,11 +9,12 @@ from apache_beam.coders import PickleCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
 
 from slipmend.schemas.elements import Leg
-from slipmend.transforms.event_time import END_OF_DATA, gps_time_ns
+from slipmend.schemas.time import SECOND_NS
+from slipmend.transforms.event_time import END_OF_DATA, event_time, gps_time_ns
 
 _INBOX = BagStateSpec("inbox", PickleCoder())
 _STAGE = ReadModifyWriteStateSpec("stage", PickleCoder())
-_BEHIND_S = 0.5  # under the shortest window
+_TELL_EVERY_NS = 600 * SECOND_NS
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Sequencer:
 def keep_stage(name: str, start: Callable[[], Stage], live: bool, *, tells_time: bool = False) -> beam.DoFn:
     """The DoFn takes (key, item). Live items are taken at once; in batch they wait, to spare rewriting the state.
 
-    With `tells_time`, a live stage is also given a `Passed` whenever the watermark has left its items behind.
+    With `tells_time`, a live stage is also given a `Passed` now and then, as the watermark leaves its items behind.
     """
     # A class for each name, since the in-process runner mixes up same-named timers of steps that it has fused.
     drain_timer = TimerSpec(name, beam.TimeDomain.WATERMARK)
@@ -67,7 +68,7 @@ def keep_stage(name: str, start: Callable[[], Stage], live: bool, *, tells_time:
             if live:
                 yield from _take([element[1]], kept, start)
                 if tells_time:
-                    timer.set(timestamp + _BEHIND_S)
+                    timer.set(event_time((gps_time_ns(timestamp) // _TELL_EVERY_NS + 1) * _TELL_EVERY_NS))
             else:
                 inbox.add(element[1])
                 timer.set(END_OF_DATA)

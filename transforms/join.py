@@ -6,12 +6,13 @@ follows the vehicles and not vehicles × stations, and no window waits on a stat
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 
 from slipmend.schemas.elements import Loan, StationLeg, StationSite, VehicleLeg
-from slipmend.schemas.phases import REFERENCE_REACH_NS
+from slipmend.schemas.parcel import Parcel
+from slipmend.schemas.phases import REFERENCE_REACH_NS, Repaired
 from slipmend.schemas.positions import Site
 from slipmend.schemas.time import SECOND_NS, START_NS
 from slipmend.transforms.context import Context
@@ -29,6 +30,15 @@ class Request:
     window: str
     start_ns: int
     end_ns: int
+
+
+class Held(NamedTuple):
+    """All that is kept of a station's leg: with live data, the state is pickled at each request."""
+
+    number: int
+    first_ns: int
+    last_ns: int
+    repaired: Parcel[Repaired]
 
 
 class Join(beam.PTransform):
@@ -57,7 +67,7 @@ class Lender:
 
     def __init__(self) -> None:
         self._sequencer = Sequencer()
-        self._legs: list[StationLeg] = []
+        self._legs: list[Held] = []
         self._requests: list[Request] = []
         self._station, self._done_ns = "", START_NS
         self._site: Site | None = None
@@ -77,19 +87,17 @@ class Lender:
             wanted_ns = min(
                 [passed.watermark_ns - STATION_MEMORY_NS, *(request.start_ns for request in self._requests)]
             )
-            self._legs = [leg for leg in self._legs if leg.until_ns > wanted_ns]
+            self._legs = [leg for leg in self._legs if leg.last_ns >= wanted_ns]
 
     def _keep(self, leg: StationLeg) -> None:
         self._station, self._done_ns, self._fault = leg.station.id, leg.until_ns, self._fault or leg.remarks.fault
         if leg.station.marker_e_m:
             self._site = Site(leg.station.marker_e_m)
         if len(leg.epochs_ns):
-            self._legs.append(leg)
+            self._legs.append(Held(leg.number, int(leg.epochs_ns[0]), int(leg.epochs_ns[-1]), leg.repaired))
 
     def _loan(self, request: Request) -> Loan:
-        legs = [
-            leg for leg in self._legs if leg.epochs_ns[0] < request.end_ns and leg.epochs_ns[-1] >= request.start_ns
-        ]
+        legs = [leg for leg in self._legs if leg.first_ns < request.end_ns and leg.last_ns >= request.start_ns]
         return Loan(self._station, self._site, tuple((leg.number, leg.repaired) for leg in legs), self._fault)
 
 

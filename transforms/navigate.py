@@ -47,7 +47,9 @@ class VehicleRun:
         vehicle = blocks[0].source.owner
         assert isinstance(vehicle, Vehicle)
         self._context, self._vehicle = context, vehicle
-        self._run_ns = min(block.first_ns for block in blocks) if context.live else 0
+        self._run_ns = (
+            min(block.first_ns for block in [b for b in blocks if b.records] or blocks) if context.live else 0
+        )
         self._backlog, self._notebook = Backlog(), Notebook()
         self._screener = Screener(context.settings) if vehicle.has_observations else None
         self._navigator = Navigator(vehicle.imu) if vehicle.imu else None

@@ -43,8 +43,10 @@ def advance_on_watermark(name: str, start: Callable[[Sequence[Any]], Run], conte
             timer: Any = beam.DoFn.TimerParam(advance_timer),
         ) -> None:
             inbox.add(element[1])
-            due_ns, set_ns = _due_ns(element[1], context), due.read()
-            if set_ns is None or due_ns < set_ns:
+            set_ns = due.read()
+            # Waiting for where the watermark is about to be delays nothing, and takes a backlog in one firing.
+            due_ns = max(min(set_ns or END_NS, _due_ns(element[1], context)), element[1].watermark_ns)
+            if due_ns != set_ns:
                 _set(timer, due, due_ns)
 
         @on_timer(advance_timer)
@@ -79,7 +81,7 @@ def _due_ns(item: Any, context: Context) -> int:
     if not context.live:
         return END_NS
     window_ns = context.settings.window_ns
-    return max(item.first_ns // window_ns + 1, item.watermark_ns // window_ns, 1) * window_ns
+    return max(item.first_ns // window_ns + 1, 1) * window_ns
 
 
 def _take_ready(inbox: Any, until_ns: int) -> tuple[list[Any], list[Any]]:

@@ -12,7 +12,7 @@ from slipmend.formats import storage
 from slipmend.formats.stubs import is_stub
 from slipmend.schemas.elements import Block, Remarks
 from slipmend.schemas.faults import InputError, Notice
-from slipmend.schemas.job import Source, Vehicle
+from slipmend.schemas.job import Reference, Source, Vehicle
 from slipmend.schemas.time import END_NS, START_NS, iso
 from slipmend.transforms.context import Context
 from slipmend.transforms.frontier import Feed, whole_until_ns
@@ -59,12 +59,21 @@ class Watcher:
 
     def poll(self, now_s: float, *, is_final: bool = False) -> list[Block]:
         """The new blocks. None begins before the watermark that the previous call left."""
-        blocks = [block for source in self._listing.sources(is_final) for block in self._look(source, now_s, is_final)]
-        settings = self._context.settings
+        sources, settings, before_ns = self._listing.sources(is_final), self._context.settings, self.watermark_ns
+        blocks = [block for source in sources for block in self._look(source, now_s, is_final)]
         whole_ns = whole_until_ns(list(self._feeds.values()), now_s, settings.patience_s, self._usable_ns(now_s))
         if whole_ns > 0:
             self.watermark_ns = max(self.watermark_ns, whole_ns // settings.window_ns * settings.window_ns)
+        if self.watermark_ns > before_ns + 2 * settings.window_ns:  # Each receiver with work is told of a leap.
+            busy = {
+                (type(source.owner), source.owner.id): source for source in sources if self._is_busy(source, before_ns)
+            }
+            blocks += [Block(source, before_ns) for source in busy.values()]
         return [replace(block, watermark_ns=self.watermark_ns) for block in blocks]
+
+    def _is_busy(self, source: Source, since_ns: int) -> bool:
+        file = self._files.get((source.owner.id, source.url))
+        return isinstance(source.owner, Reference) or (file is not None and file.given_ns > since_ns)
 
     def _look(self, source: Source, now_s: float, is_final: bool) -> Iterator[Block]:
         leads = isinstance(source.owner, Vehicle) and source.kind != "imu"
@@ -106,7 +115,7 @@ class Watcher:
             return
         file.given_ns = int(times_ns[-1]) + 1
         step_ns = int(np.median(np.diff(times_ns))) if len(times_ns) > 1 else 0
-        feed.extend(source.url, int(times_ns[0]), int(times_ns[-1]), step_ns, now_s)
+        feed.extend(source.url, int(times_ns[0]), int(times_ns[-1]), step_ns, now_s, self._context.settings.patience_s)
         if late := int((times_ns < self.watermark_ns).sum()):
             yield Block(source, self.watermark_ns, remarks=_late_remarks(source, late))
         for piece in pieces:

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from slipmend.pipelines.job_file import load_job
@@ -105,3 +107,8 @@ def test_a_pattern_gives_a_vehicle_for_each_folder_and_they_share_the_imu_settin
     assert [vehicle.id for vehicle in vehicles] == ["a [1]", "b"]
     assert vehicles[0].files["positions"].required() == [str(home / "fleet/a [1]/x.pos")]
     assert {(vehicle.imu.grade, vehicle.imu.layout.accel_unit) for vehicle in vehicles} == {("tactical", "m/s2")}
+
+
+def test_a_folder_name_that_is_not_utf_8_gives_an_id_that_is(tmp_path):
+    os.makedirs(os.fsencode(tmp_path) + b"/fleet/B\xfcs")
+    assert load(tmp_path, '[[vehicle]]\nfolders = "fleet/*"\npositions = "*.pos"\n').vehicles()[0].id == "B\\xfcs"
