@@ -9,6 +9,8 @@ _CONNECTORS = (
     *(f"apache_beam.{name}" for name in ("io.gcp", "io.aws", "io.azure")),
     *("google.cloud", "apitools", "boto3", "bson", "pymongo", "hdfs", "pandas", "IPython"),
 )
+# Python's own 700 has it search a large heap for cycles that array code does not make.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def load_beam(*, bare: bool) -> None:
@@ -21,6 +23,7 @@ def load_beam(*, bare: bool) -> None:
         importlib.import_module("numba")
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
         for name in hidden:
             del sys.modules[name]

@@ -82,11 +82,11 @@ class StationSite:
 
 @dataclass(frozen=True)
 class Loan:
-    """What a station lends to one leg of one vehicle."""
+    """What a station lends to one leg of one vehicle: the rows that it has not lent to an earlier one."""
 
     station: str
     site: Site | None
-    legs: tuple[tuple[int, Parcel[Repaired]], ...]  # by number; neighbouring windows may be lent the same one
+    repaired: tuple[Parcel[Repaired], ...]
     fault: str | None
 
 
@@ -97,6 +97,7 @@ class VehicleLeg(Leg):
     vehicle: Vehicle
     run_ns: int  # when the run began: live data starts a new run after a long silence
     start_ns: int
+    observed_until_ns: int  # the end of the last earlier leg that had observations
     inertial: Inertial
     positions: Positions
     screened: Parcel[Screened] | None
@@ -111,6 +112,10 @@ class VehicleLeg(Leg):
     @property
     def run_key(self) -> str:
         return f"{self.vehicle.id}/{self.run_ns}"
+
+    def reference_rows(self) -> dict[str, Repaired]:
+        lent = {loan.station: [parcel.open() for parcel in loan.repaired] for loan in self.loans}
+        return {station: Repaired.concat(lent.get(station, [])) for station in self.vehicle.references}
 
 
 @dataclass(frozen=True, kw_only=True)

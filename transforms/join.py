@@ -30,12 +30,12 @@ class Request:
     window: str
     start_ns: int
     end_ns: int
+    lent_until_ns: int  # the end of this vehicle's last request
 
 
 class Held(NamedTuple):
     """All that is kept of a station's leg: with live data, the state is pickled at each request."""
 
-    number: int
     first_ns: int
     last_ns: int
     repaired: Parcel[Repaired]
@@ -94,11 +94,12 @@ class Lender:
         if leg.station.marker_e_m:
             self._site = Site(leg.station.marker_e_m)
         if len(leg.epochs_ns):
-            self._legs.append(Held(leg.number, int(leg.epochs_ns[0]), int(leg.epochs_ns[-1]), leg.repaired))
+            self._legs.append(Held(int(leg.epochs_ns[0]), int(leg.epochs_ns[-1]), leg.repaired))
 
     def _loan(self, request: Request) -> Loan:
-        legs = [leg for leg in self._legs if leg.first_ns < request.end_ns and leg.last_ns >= request.start_ns]
-        return Loan(self._station, self._site, tuple((leg.number, leg.repaired) for leg in legs), self._fault)
+        fresh = (leg for leg in self._legs if request.lent_until_ns <= leg.first_ns < request.end_ns)
+        parcels = tuple(leg.repaired for leg in fresh if leg.last_ns >= request.start_ns)
+        return Loan(self._station, self._site, parcels, self._fault)
 
 
 def _lenders(leg: VehicleLeg) -> tuple[str, ...]:
@@ -107,7 +108,10 @@ def _lenders(leg: VehicleLeg) -> tuple[str, ...]:
 
 def _requests(leg: VehicleLeg) -> Iterator[Keyed]:
     count("windows_asked")
-    request = Request(_window_of(leg), leg.start_ns - REFERENCE_REACH_NS, leg.until_ns + REFERENCE_REACH_NS)
+    reach_ns = REFERENCE_REACH_NS
+    request = Request(
+        _window_of(leg), leg.start_ns - reach_ns, leg.until_ns + reach_ns, leg.observed_until_ns + reach_ns
+    )
     return ((station, request) for station in _lenders(leg))
 
 

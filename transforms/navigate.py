@@ -15,7 +15,7 @@ from slipmend.schemas.job import Source, Vehicle
 from slipmend.schemas.parcel import pack
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.screening import Screened
-from slipmend.schemas.time import END_NS, SECOND_NS
+from slipmend.schemas.time import END_NS, SECOND_NS, START_NS
 from slipmend.transforms.backlog import Backlog
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
@@ -55,7 +55,7 @@ class VehicleRun:
         self._navigator = Navigator(vehicle.imu) if vehicle.imu else None
         self._screened, self._inertial, self._positions = Screened.empty(), Inertial.empty(), Positions.empty()
         self._sources: dict[str, Source] = {}
-        self._imu_url = ""
+        self._imu_url, self._observed_until_ns = "", START_NS
         self._coverage = Coverage()
         self._legs = self._imu_pieces = 0
         self.is_over = False
@@ -117,6 +117,7 @@ class VehicleRun:
             run_ns=self._run_ns,
             number=self._legs,
             start_ns=start_ns,
+            observed_until_ns=self._observed_until_ns,
             until_ns=end_ns,
             screened=pack(screened) if len(screened.fixes) else None,
             inertial=self._inertial.between(start_ns, end_ns),
@@ -127,6 +128,8 @@ class VehicleRun:
             remarks=self._notebook.tear_off(),
         )
         self._legs += 1
+        if leg.screened:
+            self._observed_until_ns = end_ns
         self._screened = self._screened.between(end_ns, END_NS)
         self._inertial = self._inertial.between(end_ns, END_NS)
         self._positions = self._positions.between(end_ns, END_NS)

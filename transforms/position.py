@@ -17,7 +17,6 @@ from slipmend.schemas.positions import Trajectory
 from slipmend.schemas.slips import Slips
 from slipmend.schemas.time import iso
 from slipmend.schemas.traces import Traces
-from slipmend.transforms.borrowed import Borrowed
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
 from slipmend.transforms.in_order import Sequencer, keep_stage
@@ -42,7 +41,7 @@ class VehiclePosition(Sequencer):
         super().__init__()
         self._context = context
         self._positioner: Positioner | None = None
-        self._borrowed, self._notebook = Borrowed(), Notebook()
+        self._notebook = Notebook()
         self._pieces: list[tuple[Any, Slips, Inertial, Trajectory, Traces]] = []
 
     def take(self, legs: Sequence[VehicleLeg]) -> Iterator[Drive]:
@@ -64,7 +63,7 @@ class VehiclePosition(Sequencer):
                 return Trajectory.empty()
             sites = {loan.station: loan.site for loan in leg.loans if loan.site}
             self._positioner = Positioner(self._context.settings, leg.vehicle.id, sites, smooth=not self._context.live)
-        references, sky = self._borrowed.new_rows(leg), self._context.products.sky()
+        references, sky = leg.reference_rows(), self._context.products.sky()
         progress(leg.vehicle.id, "positioned", leg.until_ns)
         return self._positioner.step(repaired, references, sky, leg.repaired_until_ns, self._notebook.warn)
 

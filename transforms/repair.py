@@ -11,7 +11,6 @@ from slipmend.navigation.slips.repairer import Repairer
 from slipmend.schemas.elements import Remarks, VehicleLeg
 from slipmend.schemas.parcel import pack
 from slipmend.schemas.screening import Screened
-from slipmend.transforms.borrowed import Borrowed
 from slipmend.transforms.context import Context
 from slipmend.transforms.counters import progress
 from slipmend.transforms.in_order import Sequencer, keep_stage
@@ -35,7 +34,7 @@ class VehicleRepair(Sequencer):
     def __init__(self, context: Context) -> None:
         super().__init__()
         self._context = context
-        self._repairer, self._borrowed, self._notebook = Repairer(context.settings), Borrowed(), Notebook()
+        self._repairer, self._notebook = Repairer(context.settings), Notebook()
 
     def take(self, legs: Sequence[VehicleLeg]) -> Iterator[VehicleLeg]:
         for leg in self.in_order(legs):
@@ -48,7 +47,7 @@ class VehicleRepair(Sequencer):
 
     def _repair(self, leg: VehicleLeg) -> VehicleLeg:
         screened = leg.screened.open() if leg.screened else Screened.empty()
-        references, sky = self._borrowed.new_rows(leg), self._context.products.sky()
+        references, sky = leg.reference_rows(), self._context.products.sky()
         slips, repaired = self._repairer.step(
             screened, leg.inertial, references, sky, leg.until_ns, self._notebook.warn
         )
