@@ -9,7 +9,7 @@ import pyarrow as pa
 from slipmend.formats import storage
 from slipmend.formats.arrow import slips_table
 from slipmend.formats.output_folder import file_stem
-from slipmend.pipelines.demo_files import VehicleTruth, write_scenario
+from slipmend.pipelines.demo_files import JOB, VehicleTruth, write_scenario
 from slipmend.pipelines.job_file import load_job
 from slipmend.pipelines.run import run_job
 from slipmend.schemas.time import from_datetime
@@ -33,7 +33,8 @@ def run_demo(out: str, options: Any) -> tuple[dict[str, Any] | None, str]:
     lines = [
         f"Simulated vans with consumer IMUs, {distances} km from their references. Every phase slips in every gap.",
         *("".join(f"{cell:>10}" for cell in row) for row in rows),
-        f"The job is {truth.job}, and the report {storage.join(out, 'report.html')}",
+        "The RMS is of the epochs that have GNSS.",
+        f"The job is {storage.join(out, INPUT_FOLDER, JOB)}, and the report {storage.join(out, 'report.html')}",
     ]
     return summary, "\n".join(lines)
 
