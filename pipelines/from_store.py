@@ -7,9 +7,10 @@ from dataclasses import replace
 from slipmend.pipelines.ingest.lookup import Store
 from slipmend.pipelines.job import Files, Job, ReferenceEntry
 from slipmend.pipelines.nearest import nearest
-from slipmend.pipelines.recording import Recording, Span, in_words
+from slipmend.pipelines.recording import Recording, Span
 from slipmend.schemas.faults import InputError
 from slipmend.schemas.phases import REFERENCE_REACH_NS
+from slipmend.schemas.time import iso_span
 from slipmend.transforms.products import ProductFiles
 
 _CURE = "Run `slipmend ingest` for those days"
@@ -24,7 +25,7 @@ def add_from_store(job: Job, products: ProductFiles, drives: Sequence[Recording]
             products, orbits=tuple(dict.fromkeys(url for span in spans for url in store.orbits(*_widened(span))))
         )
         if not products.orbits:
-            raise InputError(f"{job.store}: the store has no orbits for {in_words(whole)}. {_CURE}, or name `orbits`.")
+            raise InputError(f"{job.store}: the store has no orbits for {iso_span(*whole)}. {_CURE}, or name `orbits`.")
     entries = job.references or _nearest_in(store, job, products, drives)
     return replace(job, references=tuple(_completed(entry, store, job, spans, whole) for entry in entries)), products
 
@@ -48,7 +49,7 @@ def _completed(entry: ReferenceEntry, store: Store, job: Job, spans: Sequence[Sp
     if not entry.observations:
         urls = dict.fromkeys(url for span in spans for url in store.observations(entry.id, *_widened(span)))
         if not urls:
-            cause = f"the store has no observations of {entry.id} for {in_words(whole)}"
+            cause = f"the store has no observations of {entry.id} for {iso_span(*whole)}"
             raise InputError(f"{job.store}: {cause}. {_CURE} and that station, or name its `observations`.")
         entry = replace(entry, observations=Files("store", "", tuple(map(glob.escape, urls))))
     return replace(entry, marker_e_m=entry.marker_e_m or store.marker(entry.id, sum(whole) // 2))

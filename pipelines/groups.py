@@ -69,7 +69,7 @@ def run_in_groups(
     outcomes = [item for item in done if isinstance(item, Outcome)]
     stations: dict[str, list[StationLeg | StationSite]] = defaultdict(list)
     for item in (item for item in done if not isinstance(item, Outcome)):
-        stations[item.station.id if isinstance(item, StationLeg) else item.station].append(item)
+        stations[item.station.id].append(item)
     # A fork starts with Beam loaded and the orbits read, but is only safe on Linux.
     start = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     pool = ProcessPoolExecutor(min(_processes(workers), len(groups)), start, _end_with_parent, (os.getpid(),))

@@ -10,9 +10,10 @@ from slipmend.formats.stubs import without_stubs
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.pipelines.job import Job
 from slipmend.pipelines.nearest import nearest
-from slipmend.pipelines.recording import Recording, in_words
+from slipmend.pipelines.recording import Recording
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Reference, Source
+from slipmend.schemas.time import iso_span
 
 # A header's position is often metres off. Further than this, it or the job's is wrong.
 _HEADER_TOLERANCE_M = 30.0
@@ -85,8 +86,8 @@ class Network:
     def _no_overlap(self, name: str, drive: Recording) -> InputError:
         station = self.recordings[name]
         return InputError(
-            f"{station.urls[0]}: reference {name} runs from {in_words(station.span)}, but {drive.urls[0]} runs from "
-            f"{in_words(drive.span)}. Give the reference's `observations` the files of the drive's time."
+            f"{station.urls[0]}: reference {name} runs from {iso_span(*station.span)}, but {drive.urls[0]} runs from "
+            f"{iso_span(*drive.span)}. Give the reference's `observations` the files of the drive's time."
         )
 
 

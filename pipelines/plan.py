@@ -11,10 +11,11 @@ from slipmend.formats.stubs import without_stubs
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.pipelines.job import Job, VehicleEntry
 from slipmend.pipelines.network import Network
-from slipmend.pipelines.recording import Recording, Span, imu_dates, in_words
+from slipmend.pipelines.recording import Recording, Span, imu_dates
 from slipmend.schemas.faults import InputError, Notice
 from slipmend.schemas.job import Reference, Source, SourceKind, Vehicle
 from slipmend.schemas.settings import USUAL_SPAN_S, Settings
+from slipmend.schemas.time import iso_span
 from slipmend.transforms.context import Context
 from slipmend.transforms.products import ProductFiles
 
@@ -117,8 +118,8 @@ def _check_orbits(vehicles: Sequence[Candidate], sky: Sky, products: ProductFile
     def check(vehicle: Candidate) -> None:
         recording = _recording(vehicle)
         if not sky.span_ns or not recording.overlaps(sky.span_ns):
-            covered = f"cover {in_words(sky.span_ns)}" if sky.span_ns else "hold no usable satellite position"
-            drive = f"{recording.urls[0]} runs from {in_words(recording.span)}"
+            covered = f"cover {iso_span(*sky.span_ns)}" if sky.span_ns else "hold no usable satellite position"
+            drive = f"{recording.urls[0]} runs from {iso_span(*recording.span)}"
             misses.append(f"{names}: the orbits {covered}, but {drive}. Give `orbits` the files of the drive's days.")
             raise InputError(misses[-1])
 

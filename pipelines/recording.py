@@ -18,17 +18,13 @@ from slipmend.schemas.observations import Observations
 from slipmend.schemas.phases import REFERENCE_REACH_NS
 from slipmend.schemas.settings import Settings
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, WEEK_NS, iso
+from slipmend.schemas.time import DAY_NS, END_NS, SECOND_NS, WEEK_NS
 from slipmend.transforms.remarks import naming
 
 Span = tuple[int, int]
 
 # Enough for a code position, even just after a cold start.
 _EPOCHS_TO_LOCATE = 120
-
-
-def in_words(span: Span) -> str:
-    return f"{iso(span[0])} to {iso(span[1])}"
 
 
 @dataclass

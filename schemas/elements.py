@@ -36,6 +36,10 @@ class Remarks:
     fault: str | None = None
     late_records: int = 0
 
+    @classmethod
+    def of(cls, notice: Notice, late_records: int = 0) -> "Remarks":
+        return cls(frozenset([notice]), late_records=late_records)
+
     def __add__(self, other: "Remarks") -> "Remarks":
         return Remarks(self.notices | other.notices, self.fault or other.fault, self.late_records + other.late_records)
 
@@ -75,7 +79,7 @@ class StationLeg(Leg):
 
 @dataclass(frozen=True)
 class StationSite:
-    station: str
+    station: Reference
     site: Site | None  # None: the survey failed, as the remarks say
     remarks: Remarks = Remarks()
 

@@ -13,6 +13,8 @@ GPS, GLONASS, GALILEO, BEIDOU, QZSS, SBAS, NAVIC = range(len(SYSTEMS))
 PROCESSED_SYSTEMS = "GRECJ"
 SATELLITE_CODES = 100 * len(SYSTEMS)
 UNKNOWN_CHANNEL = -128
+# Closer bands, such as B1C and B1I, have so nearly one wavelength that their difference hides a slip on both.
+LEAST_SEPARATION_HZ = 40e6
 
 _BAND_MHZ = {
     "G": {1: 1575.42, 2: 1227.6, 5: 1176.45},

@@ -14,6 +14,7 @@ WEEK_NS = 7 * DAY_NS
 GPS_EPOCH = np.datetime64("1980-01-06", "ns")
 GPS_EPOCH_UNIX_NS = 315_964_800 * SECOND_NS
 TAI_MINUS_GPS_S = 19
+GAP_INTERVALS = 1.5  # A step this much longer than the usual one has lost an epoch.
 
 # Before and after all data, with room to add a look-ahead without overflow.
 START_NS = -(2**62)
@@ -37,6 +38,10 @@ def from_calendar(year: Any, month: Any, day: Any, hour: Any = 0, minute: Any = 
 
 def iso(time_ns: int, unit: Any = "s") -> str:
     return str(np.datetime_as_string(to_datetime(time_ns), unit))
+
+
+def iso_span(first_ns: int, last_ns: int) -> str:
+    return f"{iso(first_ns)} to {iso(last_ns)}"
 
 
 def utc_to_gps(utc_ns: Any) -> Array:

@@ -66,7 +66,7 @@ class Backlog:
         if dropped := sum(map(_rows, parts)) - _rows(merged):
             count("dropped_records", dropped)
             if _disagree(Signals.concat([part.observations.signals for part in parts])):
-                self._remarks += Remarks(frozenset([_TWO_RECEIVERS]))
+                self._remarks += Remarks.of(_TWO_RECEIVERS)
         return merged, until_ns
 
 

@@ -7,7 +7,7 @@ from slipmend.schemas.faults import Notice
 from slipmend.schemas.positions import Positions
 from slipmend.schemas.screening import Screened
 from slipmend.schemas.table import Table
-from slipmend.schemas.time import END_NS, START_NS, iso
+from slipmend.schemas.time import END_NS, START_NS, iso_span
 from slipmend.transforms.context import Context
 
 # A few epochs with no position are usual: a cold start, a bridge.
@@ -40,23 +40,23 @@ class Coverage:
         shared_ns = min(last_ns, given_last_ns) - max(first_ns, given_first_ns)
         if not self._epochs or given_first_ns == END_NS or shared_ns >= _LOCATED_SHARE * (last_ns - first_ns):
             return Remarks()
-        message = f"The `positions` run from {iso(given_first_ns)} to {iso(given_last_ns)}, "
-        message += f"but the observations from {iso(first_ns)} to {iso(last_ns)}."
+        message = f"The `positions` run from {iso_span(given_first_ns, given_last_ns)}, "
+        message += f"but the observations from {iso_span(first_ns, last_ns)}."
         cure = "Give the whole drive's positions, or leave the key out to have the trajectory computed."
         if shared_ns < 0:
             return Remarks(fault=f"{url}: {message} {cure}")
-        return Remarks(frozenset([Notice("positions_cover_part", message, cure)]))
+        return Remarks.of(Notice("positions_cover_part", message, cure))
 
     def _of_codes(self, context: Context) -> Remarks:
         if self._located >= _LOCATED_SHARE * self._epochs:
             return Remarks()
         span_ns = context.products.sky().span_ns
-        orbits = f"The orbits cover {iso(span_ns[0])} to {iso(span_ns[1])}." if span_ns else "There are no orbits."
+        orbits = f"The orbits cover {iso_span(*span_ns)}." if span_ns else "There are no orbits."
         message = (
             f"{self._epochs - self._located:,} of {self._epochs:,} epochs have no position from the codes. {orbits}"
         )
         cure = "Check that `orbits` covers the drive and its systems, and that four satellites or more have codes."
-        return Remarks(frozenset([Notice("no_position", message, cure)]))
+        return Remarks.of(Notice("no_position", message, cure))
 
 
 def _widened(span_ns: tuple[int, int], rows: Table) -> tuple[int, int]:

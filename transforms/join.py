@@ -51,7 +51,7 @@ class Join(beam.PTransform):
     def expand(self, inputs: Any) -> Any:
         legs, stations = inputs
         requests = legs | "Ask" >> spread(_requests)
-        holdings = stations | "ByStation" >> key_by(_station_of)
+        holdings = stations | "ByStation" >> key_by(lambda element: element.station.id)
         lend = keep_stage("lend", Lender, self.live, tells_time=True)
         loans = (
             (requests, holdings) | "AtStation" >> beam.Flatten() | "Lend" >> beam.ParDo(lend).with_output_types(Keyed)
@@ -117,10 +117,6 @@ def _requests(leg: VehicleLeg) -> Iterator[Keyed]:
 
 def _window_of(leg: VehicleLeg) -> str:
     return f"{leg.run_key}/{leg.number}"
-
-
-def _station_of(element: StationLeg | StationSite) -> str:
-    return element.station.id if isinstance(element, StationLeg) else element.station
 
 
 def _bundle(contents: Sequence[VehicleLeg | Loan]) -> VehicleLeg:

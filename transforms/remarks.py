@@ -30,7 +30,7 @@ class Notebook:
         self._remarks += remarks
 
     def warn(self, notice: Notice) -> None:
-        self.add(Remarks(notices=frozenset([notice])))
+        self.add(Remarks.of(notice))
 
     def tear_off(self) -> Remarks:
         """The remarks since the last call. A fault stays."""

@@ -48,7 +48,7 @@ def survey_station(legs: Sequence[StationLeg], context: Context) -> StationSite:
             sites = {name: Site(marker) for name in unknown.surveyed_from if (marker := stations[name].marker_e_m)}
             own, sky = whole.pop(unknown.id), context.products.sky()
             site = survey(context.settings, unknown.id, own, whole, sites, sky, notebook.warn)
-    return StationSite(unknown.id, site, notebook.tear_off())
+    return StationSite(unknown, site, notebook.tear_off())
 
 
 def _for_surveys(unknown: Sequence[Reference], leg: StationLeg) -> Iterator[Keyed]:

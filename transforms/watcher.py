@@ -138,4 +138,4 @@ class Watcher:
 def _late_remarks(source: Source, records: int) -> Remarks:
     message = f"{source.url}: some records came after their time had been processed, and were left out."
     notice = Notice("late_data", message, "Raise `patience_s`, or run the job again without --follow.")
-    return Remarks(frozenset([notice]), late_records=records)
+    return Remarks.of(notice, late_records=records)

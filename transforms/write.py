@@ -106,9 +106,7 @@ def _write_rinex(drive: Drive, stem: str, context: Context, folder: OutputFolder
 
 
 def _by_station(content: StationLeg | StationSite) -> Iterator[Keyed]:
-    if isinstance(content, StationSite):
-        yield part(content.station, content)
-    elif content.is_last:
+    if isinstance(content, StationLeg) and content.is_last:
         yield heading(content.station.id, content, content.number + (content.station.marker_e_m is None))
     else:
         yield part(content.station.id, content)

@@ -10,10 +10,9 @@ from slipmend.schemas.inertial import Inertial
 from slipmend.schemas.positions import CODE, INERTIAL, Trajectory
 from slipmend.schemas.slips import REPAIRED, RESET, Slips
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import SECOND_NS, START_NS
+from slipmend.schemas.time import GAP_INTERVALS, SECOND_NS, START_NS
 from slipmend.schemas.traces import Sightings
 
-GAP_INTERVALS = 1.5  # A step this much longer than the usual one has lost an epoch.
 FEWEST_CARRIED = 4  # With fewer satellites whole across a break, phase alone cannot carry the position over it.
 ONE_BREAK_NS = 30 * SECOND_NS  # After a tunnel the satellites come back one by one.
 SURE_PROBABILITY = 0.99

@@ -3,12 +3,9 @@
 import numpy as np
 
 from slipmend.schemas.phases import Repaired
-from slipmend.schemas.signals import SATELLITE_CODES, SPEED_OF_LIGHT_M_S
+from slipmend.schemas.signals import LEAST_SEPARATION_HZ, SATELLITE_CODES, SPEED_OF_LIGHT_M_S
 from slipmend.schemas.slips import Slips
 from slipmend.schemas.traces import Sightings, Traces
-
-# Closer bands, such as B1C and B1I, have so nearly one wavelength that their difference hides a slip on both.
-LEAST_SEPARATION_HZ = 40e6
 
 
 def traces_of(repaired: Repaired, slips: Slips) -> Traces:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slipmend.formats.report.figures import GAP_INTERVALS, Figures, figures_of, fresh_starts_ns, misses_of
+from slipmend.formats.report.figures import Figures, figures_of, fresh_starts_ns, misses_of
 from slipmend.formats.report.frame import Frame
 from slipmend.formats.report.motion_charts import bias_chart, miss_chart, sigma_chart, track_chart
 from slipmend.formats.report.phase_charts import arcs_chart, geometry_free_chart
 from slipmend.schemas.elements import Drive
-from slipmend.schemas.time import DAY_NS, SECOND_NS
+from slipmend.schemas.time import DAY_NS, GAP_INTERVALS, SECOND_NS
 
 # The points of one line: the fleet shares them, between what still shows a shape and what a zoomed chart can use.
 FLEET_POINTS, FEWEST_POINTS, MOST_POINTS = 40_000, 60, 1800

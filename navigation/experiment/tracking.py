@@ -12,14 +12,20 @@ import numpy as np
 
 from slipmend.navigation.gnss.sky import Sky
 from slipmend.schemas.observations import Signals
-from slipmend.schemas.signals import SATELLITE_CODES, SPEED_OF_LIGHT_M_S, UNKNOWN_CHANNEL, frequency_hz, system_of
+from slipmend.schemas.signals import (
+    LEAST_SEPARATION_HZ,
+    SATELLITE_CODES,
+    SPEED_OF_LIGHT_M_S,
+    UNKNOWN_CHANNEL,
+    frequency_hz,
+    system_of,
+)
 from slipmend.schemas.table import Array, Table, column
+from slipmend.schemas.time import GAP_INTERVALS
 
 GEOMETRY_FREE_JUMP_M = 0.04  # between epochs; a slip of one cycle on L1 and L2 alike makes 0.054 m
 MARGIN_NS = 2_000_000_000  # a satellite must be clean for this long on either side of a gap too
-GAP_INTERVALS = 1.5  # a step this much longer than the usual one has lost an epoch
 NEARLY_AS_OFTEN = 0.9  # of two signals seen about as often, the lower band is the usual one
-LEAST_SEPARATION_HZ = 40e6  # closer bands, such as E5a and E5b, are next to one frequency
 
 Scored = dict[int, tuple[int, ...]]  # by system: the two signals on which a trial is made, or the one that there is
 

@@ -46,7 +46,7 @@ def build(plan: Plan, results: Results, is_distributed: bool, pipeline: beam.Pip
     station_files = [source for source in plan.sources if isinstance(source.owner, Reference)]
     blocks = pipeline | "StationFiles" >> beam.Create(station_files, reshuffle=is_distributed) | Read(context.settings)
     stations = blocks | MendStations(context, plan.references)
-    by_station = beam.pvalue.AsMultiMap(stations | "ByStation" >> key_by(_station_id))
+    by_station = beam.pvalue.AsMultiMap(stations | "ByStation" >> key_by(lambda part: part.station.id))
     vehicles = pipeline | "Vehicles" >> beam.Create(list(fleet.values()), reshuffle=is_distributed)
     untouched = vehicles | "Untouched" >> beam.FlatMap(prepare, by_station, results.gaps_s, context).with_outputs(
         "trials", main="findings"
@@ -117,9 +117,5 @@ def _station(parts: Sequence[StationLeg | StationSite], span_ns: tuple[int, int]
     return Station(site, tuple((int(leg.epochs_ns[0]), leg.repaired) for leg in near))
 
 
-def _station_id(part: StationLeg | StationSite) -> str:
-    return part.station.id if isinstance(part, StationLeg) else part.station
-
-
 def _station_finding(part: StationLeg | StationSite) -> Finding:
-    return Finding("stations", _station_id(part), part.remarks)
+    return Finding("stations", part.station.id, part.remarks)

@@ -13,7 +13,7 @@ from slipmend.formats.sinex import read_sites
 from slipmend.formats.source import cut_off_notice, open_source, open_stream
 from slipmend.schemas.faults import InputError, Notice, Warn
 from slipmend.schemas.table import Array
-from slipmend.schemas.time import HOUR_NS, SECOND_NS, START_NS, from_calendar, iso
+from slipmend.schemas.time import HOUR_NS, SECOND_NS, START_NS, from_calendar, iso_span
 from slipmend.transforms.fetch.faults import LOGIN_CURE
 from slipmend.transforms.fetch.tasks import PRODUCTS, Want
 
@@ -106,7 +106,7 @@ def _orbits(path: str, want: Want, warn: Warn) -> Content:
     tables = (orbits.kepler, orbits.glonass, orbits.orbits)
     first_ns, last_ns = _span(path, want, np.concatenate([table.time_ns for table in tables]))
     if len(orbits.orbits) and last_ns - first_ns < MIN_ORBIT_SPAN_NS:
-        raise InputError(f"{path}: it holds only {iso(first_ns)} to {iso(last_ns)}, less than a day. {_ASK_AGAIN}")
+        raise InputError(f"{path}: it holds only {iso_span(first_ns, last_ns)}, less than a day. {_ASK_AGAIN}")
     return Content(first_ns, last_ns, satellites=len(np.unique(np.concatenate([table.satellite for table in tables]))))
 
 
@@ -135,7 +135,6 @@ def _span(path: str, want: Want, time_ns: Array) -> tuple[int, int]:
     first_ns, last_ns = int(time_ns.min()), int(time_ns.max())
     if not want.start_ns <= np.sort(time_ns)[(len(time_ns) - 1) // 2] + TAG_SLACK_NS < want.end_ns:
         raise InputError(
-            f"{path}: it holds {iso(first_ns)} to {iso(last_ns)}, "
-            f"not {iso(want.start_ns)} to {iso(want.end_ns)}. {_ASK_AGAIN}"
+            f"{path}: it holds {iso_span(first_ns, last_ns)}, not {iso_span(want.start_ns, want.end_ns)}. {_ASK_AGAIN}"
         )
     return first_ns, last_ns
