@@ -37,10 +37,12 @@ def _nearest_in(
     own = {vehicle.id.casefold() for vehicle in job.vehicles()}  # A station may be treated as a vehicle.
     for drive in drives:
         try:
-            place_e_m, stations_e_m = drive.locate(products.sky(), job.settings), store.stations(*drive.span)
+            place_e_m = drive.locate(products.sky(), job.settings)
         except InputError:  # That vehicle fails on its own, later.
             continue
-        stations_e_m = {name: place for name, place in stations_e_m.items() if name.casefold() not in own}
+        stations_e_m = {
+            name: place for name, place in store.stations(*drive.span).items() if name.casefold() not in own
+        }
         names |= dict.fromkeys(nearest(place_e_m, stations_e_m, job.settings.max_references))
     return tuple(ReferenceEntry(name, Files("store", "", ()), None) for name in names)
 
