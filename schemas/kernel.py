@@ -1,4 +1,4 @@
-"""Compiles hot loops with numba. Everything that uses numba's private names is here, and its versions are bounded.
+"""Compiles hot loops with numba. Only this file and `compiler.py` use its private names, and its version is bounded.
 
 numba's public `cache=True` would load the whole compiler and scipy in every run, which takes half a second, and would
 let several processes compile the same kernel at once.
@@ -16,13 +16,22 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
+from slipmend.schemas.compiler import KernelCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 KERNELS: dict[str, Any] = {}  # those imported so far, by "module:function"
 ON_CACHE_MISS: list[Callable[[], None]] = []
 
 # Kernels allocate nothing, so they need no reference counts, which would cost more than a small view's arithmetic.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "pipeline_class": KernelCompiler,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 
 class _QuickCache(FunctionCache):

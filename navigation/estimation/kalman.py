@@ -210,8 +210,7 @@ def _filter(
 ) -> None:
     """`values` become the whitened innovations. Where an output has fewer rows than the chain, they are reused."""
     size, columns = start.shape
-    # The flags are computed, since numba would compile a subkernel anew for each literal.
-    before, covariance_before, plain, fresh = start, work[0], size < 0, 0.0 * size
+    before, covariance_before, plain, fresh = start, work[0], False, 0.0
     for node in range(len(offset)):
         state, covariance = states[node % len(states)], covariances[node % len(covariances)]
         _product(transition[node], before, state, plain, fresh)
@@ -263,7 +262,7 @@ def _smooth_states(
 ) -> None:
     """The filtered states again, then the Bryson-Frazier recursion. `residuals` come in as whitened innovations."""
     nodes, size, columns = states.shape
-    plain, transposed, fresh, added = size < 0, size > 0, 0.0 * size, 1.0 + 0.0 * size
+    plain, transposed, fresh, added = False, True, 0.0, 1.0
     before, adjoint, other = start, work[0], work[1]
     for node in range(nodes):
         state = states[node]
@@ -311,7 +310,7 @@ def _smooth_information(
     """
     nodes, size, _ = transition.shape
     information, vector, own = work[0], work[1, 0], work[2, 0]
-    transposed, fresh = size > 0, 0.0 * size
+    transposed, fresh = True, 0.0
     for node in range(nodes - 1, -1, -1):
         for i in range(size):
             for j in range(size):

@@ -59,7 +59,6 @@ def _record(state: State, velocity: Vector, outputs: Array, is_output: bool, his
 
 
 def _keyed_by(source_hash: int) -> Callable[..., int]:
-    # One long kernel, since each level of calls would compile all that lies below it once more.
     @kernel
     def run_forward(
         state: State,
