@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,11 @@ def column(dtype: DTypeLike, *shape: int, fill: object = None) -> Any:
     return field(metadata={"dtype": kind, "shape": shape, "fill": fill})
 
 
+@cache
+def _columns(table: Any) -> list[tuple[Any, ...]]:
+    return [(spec.name, *spec.metadata.values()) for spec in fields(table)]
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Rows sorted by `time_ns`: nanoseconds since 1980-01-06 on the GPS time scale."""
@@ -29,10 +35,9 @@ class Table:
         """A table with each column cast to its type. Scalars are repeated; a column left out holds no values."""
         columns["time_ns"] = time_ns
         built = {}
-        for spec in fields(cls):
-            values = np.asarray(columns.pop(spec.name, spec.metadata["fill"]), spec.metadata["dtype"])
-            shape = (len(time_ns), *spec.metadata["shape"])
-            built[spec.name] = values if values.shape == shape else np.broadcast_to(values, shape).copy()
+        for name, dtype, row_shape, fill in _columns(cls):
+            values, shape = np.asarray(columns.pop(name, fill), dtype), (len(time_ns), *row_shape)
+            built[name] = values if values.shape == shape else np.full(shape, values, values.dtype)
         if columns:
             raise TypeError(f"{cls.__name__} has no column {', '.join(columns)}")
         return cls(**built)
@@ -53,11 +58,20 @@ class Table:
         return len(self.time_ns)
 
     def __getitem__(self, rows: slice | Array) -> Self:
-        return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+        if isinstance(rows, slice):
+            return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+        index = np.arange(len(self))[
+            rows
+        ]  # `take` copies whole rows several times faster than a mask or an index does.
+        return type(self)(**{name: values.take(index, axis=0) for name, values in vars(self).items()})
+
+    def where(self, wanted: Array) -> Self:
+        """The rows that a mask marks, with no copy if it marks all."""
+        return self if wanted.all() else self[wanted]
 
     def between(self, start_ns: int, end_ns: int) -> Self:
         """The rows from `start_ns` up to, but not including, `end_ns`."""
-        first, last = np.searchsorted(self.time_ns, (start_ns, end_ns))
+        first, last = self.time_ns.searchsorted((start_ns, end_ns)).tolist()
         return self[first:last]
 
 

@@ -125,9 +125,8 @@ class Deliverables:
 
     def _solved(self) -> Iterator[Trajectory]:
         for rows in (piece.trajectory.open() for piece in self._pieces if piece.trajectory):
-            is_known = np.isfinite(rows.position_ecef_m.sum(1))
-            if is_known.any():
-                yield self._at_marker(rows if is_known.all() else rows[is_known])
+            if len(known := rows.where(np.isfinite(rows.position_ecef_m.sum(1)))):
+                yield self._at_marker(known)
 
     def _inertial(self) -> Iterator[Inertial]:
         return (piece.inertial.open() for piece in self._pieces if piece.inertial)

@@ -77,6 +77,23 @@ def estimate_of(normal: Array) -> Estimate:
     return Estimate(root.T @ (root @ normal[:, -1]), root.T @ root)
 
 
+def low_rank_root(design: Array, covariance: Array, tolerance: float) -> Array:
+    """L with L Lᵀ ≈ design @ covariance @ designᵀ, by pivoted Cholesky factorisation.
+
+    It leaves out `tolerance` times a row's variance at most, or `tolerance` where that variance is below 1.
+    """
+    cross = design @ covariance
+    left = np.einsum("ij,ij->i", cross, design)
+    limit, columns = tolerance * np.maximum(left, 1.0), np.empty((len(covariance), len(design)))
+    for rank, column in enumerate(columns):
+        pivot = (left / limit).argmax()
+        if not left[pivot] > limit[pivot]:
+            return columns[:rank].T
+        column[:] = (cross @ design[pivot] - columns[:rank, pivot] @ columns[:rank]) / np.sqrt(left[pivot])
+        left -= column**2
+    return columns.T
+
+
 @dataclass(frozen=True)
 class Constraints:
     """`rows @ state = values`, each to the same variance."""

@@ -75,15 +75,18 @@ class ForwardPass:
             np.searchsorted(node[self._order], np.arange(nodes + 1)),
             _floats(design[self._order]),
         )
-        self._gains, self._sigmas = np.empty((len(used), size)), np.empty(len(used))
+        self._gains, self._sigmas = np.zeros((len(used), size)), np.empty(len(used))
         self._states = np.zeros((nodes if keep and columns == 1 else min(nodes, 2), size, columns))
         self._covariances = np.zeros((nodes if keep else min(nodes, 2), size, size))
         self._transition = _floats(space.transition)
+        self._entries = np.argwhere((self._transition != 0).any(axis=0) & ~np.eye(size, dtype=bool)).astype(
+            np.uint32, "C"
+        )
         self._start = np.zeros((size, columns)) if start is None else _floats(start)
         _filter(
-            self._transition, _floats(space.offset), _floats(space.process_noise), self._first, self._design,
-            self._start, self.innovations, self._gains, self._sigmas, self._states, self._covariances,
-            np.zeros((3, size, size)),
+            self._transition, self._entries, _floats(space.offset), _floats(space.process_noise), self._first,
+            self._design, self._start, self.innovations, self._gains, self._sigmas, self._states, self._covariances,
+            np.zeros((2, size, size)),
         )  # fmt: skip
 
     def normal(self) -> Array:
@@ -92,26 +95,24 @@ class ForwardPass:
         normal[:, -1] *= -1
         return normal
 
-    def log_likelihood(self) -> float:
-        """Of whitened observations with no parameters, less a constant."""
-        return float(-0.5 * np.sum(self.innovations[:, -1] ** 2) - np.log(self._sigmas).sum())
-
     def filtered(self, node: int) -> Estimate:
         """A kept node's state given the data up to it, where there are no parameters. Call before `smoothed`."""
         return Estimate(self._states[node, :, -1].copy(), self._covariances[node].copy())
 
-    def smoothed(self, parameters: Estimate | None = None) -> tuple[SmoothedStates, list[Array]]:
-        """The states given all the data, and Baarda's statistic for each row of each of the measurements. Call once."""
-        nodes, size = self._space.offset.shape
-        at = np.append(parameters.state, 1.0) if parameters else np.ones(1)
-        state, adjoint, residuals = self._smoothed_columns(at[:, None], _floats(self._space.offset))
-        spread = self._spread(parameters.covariance) if parameters else 0.0
+    def smoothed(self) -> tuple[SmoothedStates, list[Array]]:
+        """The states given all the data, and Baarda's statistic for each row of each of the measurements. Call once.
+
+        Any parameters are taken as independent errors of unit variance, and add to the covariances.
+        """
+        (nodes, size), parameters = self._space.offset.shape, self.innovations.shape[1] - 1
+        state, adjoint, residuals = self._smoothed_columns(slice(parameters, None), _floats(self._space.offset))
+        spread = self._spread(parameters) if parameters else 0.0
         adjoint_covariance, variances = np.empty((nodes, size, size)), np.empty(len(self._order))
         later, work = np.empty((_NODES_AT_ONCE, size, size)), np.zeros((3, size, size))
         for first in reversed(range(0, nodes, _NODES_AT_ONCE)):
             part = slice(first, first + _NODES_AT_ONCE)
             _smooth_information(
-                self._transition[part], self._first[first:], self._design, self._gains, self._sigmas,
+                self._transition[part], self._entries, self._first[first:], self._design, self._gains, self._sigmas,
                 later, adjoint_covariance[part], variances, work,
             )  # fmt: skip
             filtered = self._covariances[part]
@@ -131,35 +132,26 @@ class ForwardPass:
         )
         return smoothed, others
 
-    def _spread(self, covariance: Array) -> Array:
-        """Propagates the parameters' covariance to each node, a few columns of its square root at a time."""
-        sigmas = np.sqrt(np.maximum(np.diag(covariance), 1e-30))
-        variances, axes = np.linalg.eigh(covariance / np.outer(sigmas, sigmas))
-        is_kept = variances > 1e-15
-        root = np.vstack([sigmas[:, None] * axes[:, is_kept] * np.sqrt(variances[is_kept]), np.zeros(is_kept.sum())])
+    def _spread(self, parameters: int) -> Array:
+        """What the parameters' errors add to each node's covariance."""
         spread, no_offset = np.zeros_like(self._covariances), np.zeros(self._space.offset.shape)
-        for first in range(0, root.shape[1], _COLUMNS_AT_ONCE):
-            errors = self._smoothed_columns(root[:, first : first + _COLUMNS_AT_ONCE], no_offset)[0]
+        for first in range(0, parameters, _COLUMNS_AT_ONCE):
+            errors = self._smoothed_columns(slice(first, min(first + _COLUMNS_AT_ONCE, parameters)), no_offset)[0]
             for node in range(0, len(errors), _NODES_AT_ONCE):
                 part = errors[node : node + _NODES_AT_ONCE]
                 spread[node : node + _NODES_AT_ONCE] += part @ np.ascontiguousarray(part.transpose(0, 2, 1))
         return spread
 
-    def _smoothed_columns(self, combinations: Array, offset: Array) -> tuple[Array, Array, Array]:
-        """For some linear combinations of the columns: the states, the first's adjoints, and the residuals."""
-        (nodes, size), columns = offset.shape, combinations.shape[1]
-        states, adjoints = np.zeros((nodes, size, columns)), np.empty((nodes, size))
-        residuals, work = self.innovations @ combinations, np.zeros((2, size, columns))
+    def _smoothed_columns(self, columns: slice, offset: Array) -> tuple[Array, Array, Array]:
+        """Those columns of the states, the first's adjoints, and the residuals."""
+        residuals, start = self.innovations[:, columns].copy(), self._start[:, columns].copy()
+        (states, later), adjoints = np.empty((2, len(offset), *start.shape)), np.empty(offset.shape)
         _smooth_states(
-            self._transition, offset, self._first, self._design, self._gains, self._sigmas, self._covariances,
-            self._start @ combinations[-self._start.shape[1] :], residuals, states, adjoints, work,
+            self._transition, self._entries, offset, self._first, self._design, self._gains, self._sigmas,
+            start, residuals, states, later, adjoints, np.zeros((2, *start.shape)),
         )  # fmt: skip
+        states += self._covariances @ later
         return states, adjoints, residuals
-
-
-def smooth(space: StateSpace, measurements: Sequence[Measurements]) -> tuple[SmoothedStates, list[Array]]:
-    """A whole chain, with no parameters."""
-    return ForwardPass(space, measurements, keep=True).smoothed()
 
 
 def _floats(values: Array) -> Array:
@@ -168,34 +160,36 @@ def _floats(values: Array) -> Array:
 
 
 @subkernel
-def _product(left: Array, right: Array, out: Array, transposed: bool, kept: float) -> None:
-    """out = kept × out + left @ right, or with the transpose of the square `left`, which is mostly zero."""
+def _product(transition: Array, entries: Array, right: Array, out: Array, transposed: bool) -> None:
+    """out = transition @ right, or with its transpose. `entries` lists where it has values beside the diagonal."""
     for i in range(len(out)):
+        factor = transition[i, i]
         for j in range(out.shape[1]):
-            out[i, j] *= kept
-        for k in range(len(right)):
-            factor = left[k, i] if transposed else left[i, k]
-            if factor != 0:
-                for j in range(out.shape[1]):
-                    out[i, j] += factor * right[k, j]
+            out[i, j] = factor * right[i, j]
+    for entry in range(len(entries)):
+        row, column = entries[entry, 0], entries[entry, 1]
+        factor, into, source = transition[row, column], column if transposed else row, row if transposed else column
+        for j in range(out.shape[1]):
+            out[into, j] += factor * right[source, j]
 
 
 @subkernel
-def _congruence(outer: Array, inner: Array, out: Array, work: Array, transposed: bool, kept: float) -> None:
-    """out = outer @ inner @ outer.T for a symmetric `inner`, made exactly symmetric."""
-    _product(outer, inner, work, transposed, kept)
+def _congruence(transition: Array, entries: Array, inner: Array, out: Array, work: Array, transposed: bool) -> None:
+    """out = transition @ inner @ transition.T for a symmetric `inner`, made exactly symmetric."""
+    _product(transition, entries, inner, out, transposed)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            work[i, j] = out[j, i]
+    _product(transition, entries, work, out, transposed)
     for i in range(len(out)):
         for j in range(i):
-            work[i, j], work[j, i] = work[j, i], work[i, j]
-    _product(outer, work, out, transposed, kept)
-    for i in range(len(out)):
-        for j in range(i):
-            out[i, j] = out[j, i] = (out[i, j] + out[j, i]) / 2
+            out[j, i] = out[i, j]
 
 
 @kernel
 def _filter(
     transition: Array,
+    entries: Array,
     offset: Array,
     noise: Array,
     first: Array,
@@ -210,11 +204,11 @@ def _filter(
 ) -> None:
     """`values` become the whitened innovations. Where an output has fewer rows than the chain, they are reused."""
     size, columns = start.shape
-    before, covariance_before, plain, fresh = start, work[0], False, 0.0
+    before, covariance_before = start, work[0]
     for node in range(len(offset)):
         state, covariance = states[node % len(states)], covariances[node % len(covariances)]
-        _product(transition[node], before, state, plain, fresh)
-        _congruence(transition[node], covariance_before, covariance, work[1], plain, fresh)
+        _product(transition[node], entries, before, state, False)
+        _congruence(transition[node], entries, covariance_before, covariance, work[1], False)
         for i in range(size):
             state[i, columns - 1] += offset[node, i]
             for j in range(size):
@@ -222,14 +216,14 @@ def _filter(
         for row in range(first[node], first[node + 1]):
             variance = 1.0
             for i in range(size):
-                total, factor = 0.0, design[row, i]
-                for j in range(size):
-                    total += covariance[i, j] * design[row, j]
-                gains[row, i] = total
-                variance += factor * total
+                factor = design[row, i]
                 if factor != 0:
+                    for j in range(size):
+                        gains[row, j] += factor * covariance[i, j]
                     for j in range(columns):
                         values[row, j] -= factor * state[i, j]
+            for i in range(size):
+                variance += design[row, i] * gains[row, i]
             sigmas[row] = np.sqrt(variance if variance > 1 else 1.0)
             scale = 1 / sigmas[row]
             for j in range(columns):
@@ -248,25 +242,28 @@ def _filter(
 @kernel
 def _smooth_states(
     transition: Array,
+    entries: Array,
     offset: Array,
     first: Array,
     design: Array,
     gains: Array,
     sigmas: Array,
-    covariances: Array,
     start: Array,
     residuals: Array,
     states: Array,
+    later: Array,
     adjoints: Array,
     work: Array,
 ) -> None:
-    """The filtered states again, then the Bryson-Frazier recursion. `residuals` come in as whitened innovations."""
+    """The filtered states again, then the Bryson-Frazier recursion. `residuals` come in as whitened innovations.
+
+    `later` is the adjoint of the data after each node.
+    """
     nodes, size, columns = states.shape
-    plain, transposed, fresh, added = False, True, 0.0, 1.0
     before, adjoint, other = start, work[0], work[1]
     for node in range(nodes):
         state = states[node]
-        _product(transition[node], before, state, plain, fresh)
+        _product(transition[node], entries, before, state, False)
         for i in range(size):
             state[i, 0] += offset[node, i]
             for row in range(first[node], first[node + 1]):
@@ -275,7 +272,9 @@ def _smooth_states(
                     state[i, j] += factor * residuals[row, j]
         before = state
     for node in range(nodes - 1, -1, -1):
-        _product(covariances[node], adjoint, states[node], plain, added)
+        for i in range(size):
+            for j in range(columns):
+                later[node, i, j] = adjoint[i, j]
         for row in range(first[node + 1] - 1, first[node] - 1, -1):
             for i in range(size):
                 factor = gains[row, i]
@@ -288,13 +287,14 @@ def _smooth_states(
                         adjoint[i, j] += factor * residuals[row, j]
         for i in range(size):
             adjoints[node, i] = adjoint[i, 0]
-        _product(transition[node], adjoint, other, transposed, fresh)
+        _product(transition[node], entries, adjoint, other, True)
         adjoint, other = other, adjoint
 
 
 @kernel
 def _smooth_information(
     transition: Array,
+    entries: Array,
     first: Array,
     design: Array,
     gains: Array,
@@ -310,7 +310,6 @@ def _smooth_information(
     """
     nodes, size, _ = transition.shape
     information, vector, own = work[0], work[1, 0], work[2, 0]
-    transposed, fresh = True, 0.0
     for node in range(nodes - 1, -1, -1):
         for i in range(size):
             for j in range(size):
@@ -333,4 +332,4 @@ def _smooth_information(
         for i in range(size):
             for j in range(size):
                 adjoint_covariances[node, i, j] = information[i, j]
-        _congruence(transition[node], adjoint_covariances[node], information, work[2], transposed, fresh)
+        _congruence(transition[node], entries, adjoint_covariances[node], information, work[2], True)

@@ -70,7 +70,7 @@ class Coupling:
         assert vehicle.imu
         self.calibration, self._imu, self._warn = first_pass, imu, warn
         self.tight: RecordingSolution | None = None  # where it is no worse than that of GNSS alone
-        self._alone, self._epochs = _rows_where(alone, np.isfinite(alone.position_ecef_m[:, 0])), _relabelled(alone)
+        self._alone, self._epochs = alone.where(np.isfinite(alone.position_ecef_m[:, 0])), _relabelled(alone)
         self._model: InsModel | None = None
         fit, self._updates = None, _updates_of(self._epochs)
         if len(self._updates):
@@ -199,11 +199,7 @@ def _relabelled(epochs: Trajectory) -> Trajectory:
 
 
 def _updates_of(epochs: Trajectory) -> Trajectory:
-    return _rows_where(epochs, epochs.solution != INERTIAL)
-
-
-def _rows_where(rows: Trajectory, wanted: Array) -> Trajectory:
-    return rows if wanted.all() else rows[wanted]
+    return epochs.where(epochs.solution != INERTIAL)
 
 
 def _trace(covariances: Array) -> Array:

@@ -108,8 +108,7 @@ class SecondPass:
         solution = solve()
         checks = check_references(recording.history, recording.sites, self._warn)
         self.details["reference_checks"] = checks.entries
-        is_solved = np.isfinite(solution.trajectory.position_ecef_m[:, 0])
-        track = solution.trajectory if is_solved.all() else solution.trajectory[is_solved]
+        track = solution.trajectory.where(np.isfinite(solution.trajectory.position_ecef_m[:, 0]))
         if (
             self._vehicle.platform == "static"
             and len(track)

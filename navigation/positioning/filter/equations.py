@@ -92,6 +92,10 @@ class Equations:
             **self.noise.alone(),
         )
 
+    def drop_rejected(self, rows: PrefitRows) -> None:
+        """Leaves out the observations that have since become NaN."""
+        self.design.residual_m[np.isnan(rows.residual_m).reshape(self.design.residual_m.shape)] = np.nan
+
     def key_design(self, robust: Array | float = 1.0) -> Design:
         """Weighted for errors that are correlated from one key epoch to the next."""
         return self.design._replace(**self.noise.at_keys(robust, self.design.dispersion, in_chain=self._has_motion))

@@ -82,22 +82,24 @@ class Filter:
 
         calibration, calibrations = self._calibration, 0
         model, robust, is_weighted = known or calibration.model, keys.rows.robust, False
-        is_final = known is not None
+        is_final, is_outdated = known is not None, True
         for rounds_left in reversed(range(MAX_ROUNDS)):
-            self._seen_ns = seen_ns | states.arcs_seen(keys)
-            processes = old_processes | processes_needed(batch, self._references_ecef_m, model.slope_m_m)
-            constants = _numbers([*self._held, *self._seen_ns])
-            layout = Layout(_numbers(processes), constants, start_ns, end_ns, chain.states if chain else 0)
-            places = (
-                np.searchsorted(layout.process, _numbers(old_processes)),
-                layout.constant_columns(_numbers(old_constants)),
-                layout.motion_columns()[0, : layout.motion_states if last else 0],
-            )
-            prior = Prior(layout, processes, np.concatenate(places), sites_ecef_m, travel_m, self._relax_m)
-            equations = Equations(keys, layout, self._references_ecef_m, model)
+            if is_outdated:
+                self._seen_ns = seen_ns | states.arcs_seen(keys)
+                processes = old_processes | processes_needed(batch, self._references_ecef_m, model.slope_m_m)
+                constants = _numbers([*self._held, *self._seen_ns])
+                layout = Layout(_numbers(processes), constants, start_ns, end_ns, chain.states if chain else 0)
+                places = (
+                    np.searchsorted(layout.process, _numbers(old_processes)),
+                    layout.constant_columns(_numbers(old_constants)),
+                    layout.motion_columns()[0, : layout.motion_states if last else 0],
+                )
+                prior = Prior(layout, processes, np.concatenate(places), sites_ecef_m, travel_m, self._relax_m)
+                prior_normal, earlier = prior.normal(), prior.placed(carried)
+                equations = Equations(keys, layout, self._references_ecef_m, model)
             own, positions = equations.normal(robust)
-            own += prior.normal() + (chain.normal(key_epoch, positions, layout) if chain else 0.0)
-            self.normal = own + prior.placed(carried)
+            own += prior_normal + chain.normal(key_epoch, positions, layout) if chain else prior_normal
+            self.normal, is_outdated = own + earlier, False
             if is_final or not rounds_left or not len(keys.rows):
                 break
 
@@ -108,17 +110,19 @@ class Filter:
                 break
             size = np.abs(tests)
             is_gross = size.max() > GROSS * max(np.quantile(size[size > 0], 0.8), 1.0)
-            if not is_gross:
+            has_outliers = size[:, :, PHASES].max() > OUTLIER_SIGMAS
+            if not is_gross and not (is_weighted and has_outliers):
                 calibration = self._calibration.after(keys, layout, model, equations.noise.receiver_m2, state, tests)
                 if calibration.change > RESOLVE_RATIO and calibrations < MAX_CALIBRATIONS:
-                    model, calibrations, is_weighted = calibration.model, calibrations + 1, False
+                    model, calibrations, is_weighted, is_outdated = calibration.model, calibrations + 1, False, True
                     robust = variance_factors(keys.rows, tests) if calibration.change < NEAR_RATIO else robust
                     continue
-            has_outliers = size[:, :, PHASES].max() > OUTLIER_SIGMAS
             if is_weighted and not has_outliers and not is_gross:
                 break
             if has_outliers or is_gross:
-                self.rejector.reject(batch, keys, tests, is_last_round=rounds_left == 1)
+                has_slips = self.rejector.reject(batch, keys, tests, is_last_round=rounds_left == 1)
+                is_outdated = has_slips or is_gross
+                equations.drop_rejected(keys.rows)
             robust = np.ones_like(robust) if is_gross else variance_factors(keys.rows, tests)
             is_weighted = not is_gross
             is_final = is_weighted and not has_outliers and np.mean(1 / robust[tests != 0]) > SETTLED_WEIGHT

@@ -35,9 +35,9 @@ class OutlierRejector:
         self._suspects, self._new_suspects = self._new_suspects, set()
         self._renamed = {old: new for old, new in self._renamed.items() if new in open_arcs}
 
-    def reject(self, batch: PrefitResiduals, keys: PrefitResiduals, tests: Array, *, is_last_round: bool) -> None:
-        """One round. It changes `keys`, and the arcs of `batch`."""
-        rows, size = keys.rows, np.abs(tests)
+    def reject(self, batch: PrefitResiduals, keys: PrefitResiduals, tests: Array, *, is_last_round: bool) -> bool:
+        """One round. It changes `keys`, and the arcs of `batch`, and says whether it found a slip."""
+        rows, size, has_slips = keys.rows, np.abs(tests), False
         phase_size = size[:, :, PHASES].max(axis=(1, 2))
         leaked = OUTLIER_SIGMAS if is_last_round else max(OUTLIER_SIGMAS, LEAKAGE * size.max())
         limit = OUTLIER_SIGMAS if is_last_round else max(leaked, NEAR_WORST * phase_size.max())
@@ -55,8 +55,11 @@ class OutlierRejector:
                 bad = stretch[phase_size[stretch] > limit]
                 rows.residual_m[bad, :, PHASES] = np.nan
                 self._new_suspects |= {satellite} if bad[-1] == own[-1] else set()
-            elif not self._break_arcs(batch, keys, int(stretch[step])):
+            elif self._break_arcs(batch, keys, int(stretch[step])):
+                has_slips = True
+            else:
                 rows.residual_m[worst, :, PHASES] = np.nan
+        return has_slips
 
     def _break_arcs(self, batch: PrefitResiduals, keys: PrefitResiduals, row: int) -> bool:
         """On both bands and at all sites, since residuals seldom tell which slipped. False if all begin there."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slipmend.navigation.estimation.information import Estimate
+from slipmend.navigation.estimation.information import Estimate, low_rank_root
 from slipmend.navigation.estimation.kalman import ForwardPass, Measurements, SmoothedStates
 from slipmend.navigation.estimation.state_space import StateSpace
 from slipmend.navigation.positioning.filter.equations import PositionEquations
@@ -12,6 +12,8 @@ from slipmend.schemas.table import Array
 
 # Between batches each state gains this share of its prior variance, which keeps a constant's normal equations regular.
 BOUNDARY_NOISE = 1e-10
+# The share of an epoch's variance that is left out of what the slow states add. A third of their directions then remain.
+NEGLECTED_VARIANCE = 0.01
 
 
 class Chain:
@@ -45,8 +47,14 @@ class Chain:
 
     def smoothed(self, positions: PositionEquations, layout: Layout, estimate: Estimate) -> SmoothedStates:
         """From all epochs' `positions`, with the slow states' uncertainty in the covariances."""
-        every = np.arange(len(self.node))
-        return self._forward(every, positions, _boundaries(layout), keep=True).smoothed(estimate)[0]
+        boundaries = self._boundary_root @ _boundaries(layout)
+        boundaries[0] *= self.space.transition[0].any(axis=0)[:, None]
+        rows = np.concatenate([*boundaries, positions.value.reshape(-1, len(layout) + 1)])
+        root = low_rank_root(rows[:, :-1], estimate.covariance, NEGLECTED_VARIANCE)
+        ends, values = np.split(np.column_stack([root, rows @ np.append(estimate.state, 1.0)]), [2 * self.states])
+        ends = ends.reshape(2, self.states, -1) / self._boundary_root.diagonal()[:, None]
+        positions = PositionEquations(positions.root, values.reshape(len(self.node), 3, -1))
+        return self._forward(np.arange(len(self.node)), positions, ends, keep=True).smoothed()[0]
 
     def shifts(self, smoothed: SmoothedStates, epoch: Array | slice = slice(None)) -> tuple[Array, Array]:
         """From the epochs' points of linearisation, with their covariances."""

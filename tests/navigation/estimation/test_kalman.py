@@ -1,5 +1,7 @@
 """The augmented filter and smoother against one dense least-squares solution."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from slipmend.navigation.estimation.information import estimate_of
@@ -15,7 +17,7 @@ def test_states_parameters_and_tests_equal_dense_least_squares():
     unused = dict.fromkeys(["position_ecef_m", "position_design", "velocity_ecef_m_s", "velocity_design"])
     space = StateSpace(
         time_ns=np.arange(NODES),
-        transition=rng.normal(size=(NODES, SIZE, SIZE)),
+        transition=rng.normal(size=(NODES, SIZE, SIZE)) * np.tri(SIZE, k=1),
         offset=rng.normal(size=(NODES, SIZE)),
         process_noise=roots @ roots.transpose(0, 2, 1),
         constraint_design=rng.normal(size=(NODES, 1, SIZE)) * (np.arange(NODES) % 2)[:, None, None],
@@ -36,13 +38,14 @@ def test_states_parameters_and_tests_equal_dense_least_squares():
     covariance = np.linalg.inv(rows[:, :-1].T @ rows[:, :-1])
     expected = -covariance @ rows[:, :-1].T @ rows[:, -1]
 
-    forward = ForwardPass(space, [seen], start, keep=True)
-    parameters = estimate_of(forward.normal())
-    smoothed, (tests,) = forward.smoothed(parameters)
+    parameters = estimate_of(ForwardPass(space, [seen], start).normal())
+    columns = np.column_stack([np.linalg.cholesky(parameters.covariance), parameters.state])
+    columns = np.vstack([columns, np.eye(PARAMETERS + 1)[-1]])
+    forward = ForwardPass(space, [replace(seen, value=seen.value @ columns)], start @ columns, keep=True)
+    smoothed, (tests,) = forward.smoothed()
     np.testing.assert_allclose(np.append(smoothed.state, parameters.state), expected, atol=1e-8)
     blocks = states[:, :, :-1] @ covariance @ states[:, :, :-1].transpose(0, 2, 1)
     np.testing.assert_allclose(smoothed.covariance, blocks, atol=1e-8)
-    np.testing.assert_allclose(ForwardPass(space, [seen], start).normal(), forward.normal())
 
     chain = rows[:, : NODES * SIZE]  # The tests take the parameters as known.
     redundancy = 1 - np.diag(chain @ np.linalg.pinv(chain))
