@@ -8,6 +8,7 @@ import operator
 from typing import Any
 
 from llvmlite import ir as llvm
+from llvmlite import binding
 from numba import _dynfunc
 from numba.core import cgutils, codegen, compiler, errors, ir, lowering, typed_passes, typeinfer, types, untyped_passes
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
@@ -147,7 +148,9 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        builder = self._codegen._pass_builder()
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization, tuning.loop_interleaving = True, False  # Most loops run over a few dozen elements.
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
