@@ -59,10 +59,9 @@ def calibrated_model(
         return None
     model = InsModel(nominal, increments, noise, Estimate(given_m, FREE_SIGMA_M**2 * np.eye(3)), given_m)
     updates, rows = updates_of(model, track), _most_manoeuvres(model)
-    model, updates = _learnt(model, updates, rows)
-    model, updates, solution = _converged(
-        model, updates, learn=False, iterations=1 + 2 * (len(nominal) > LEARNING_NODES)
-    )
+    model, updates, solution = _learnt(model, updates, rows)
+    if len(solution) < len(nominal):
+        model, updates, solution = _converged(model, updates, learn=False, iterations=3)
     covariance_m2 = solution.lever_arm_covariance_m2[-1].astype(np.float64)
     if is_given and not contradicts(model.lever_arm_m - given_m, covariance_m2):
         model = replace(model, lever_arm_prior=Estimate(given_m, GIVEN_SIGMA_M**2 * np.eye(3)))
@@ -73,7 +72,7 @@ def calibrated_model(
         model = replace(model, lever_arm_prior=Estimate(model.lever_arm_m, np.linalg.inv(information)))
     model = _constrained(model, solution, vehicle.platform, warn)
     if model.vehicle_axes is not None:
-        model, updates = _learnt(model, updates, rows)
+        model, updates, _ = _learnt(model, updates, rows)
     model, updates, _ = _converged(model, updates, learn=False, iterations=2)
     if not np.isin(epochs_ns, model.nominal.time_ns).all():
         model = at_every_epoch(model, smooth_loosely(model, updates)[0], epochs_ns, imu)
@@ -90,11 +89,12 @@ def loose_solution(model: InsModel, track: Trajectory) -> tuple[InsModel, InsSol
     return model, smooth_loosely(model, updates)[0] if faults else solution
 
 
-def _learnt(model: InsModel, updates: PositionUpdates, rows: slice) -> tuple[InsModel, PositionUpdates]:
-    part, part_updates, _ = _converged(model.part(rows), updates[rows], learn=True, iterations=LEARNING_ITERATIONS)
+def _learnt(model: InsModel, updates: PositionUpdates, rows: slice) -> tuple[InsModel, PositionUpdates, InsSolution]:
+    """The solution covers the `rows` alone."""
+    part, part_updates, solution = _converged(model.part(rows), updates[rows], learn=True, iterations=LEARNING_ITERATIONS)
     if len(part.nominal) == len(model.nominal):
-        return part, part_updates
-    return replace(model, variance_factors=part.variance_factors, lever_arm_m=part.lever_arm_m), updates
+        return part, part_updates, solution
+    return replace(model, variance_factors=part.variance_factors, lever_arm_m=part.lever_arm_m), updates, solution
 
 
 def _most_manoeuvres(model: InsModel) -> slice:

@@ -42,12 +42,15 @@ class OutlierRejector:
         leaked = OUTLIER_SIGMAS if is_last_round else max(OUTLIER_SIGMAS, LEAKAGE * size.max())
         limit = OUTLIER_SIGMAS if is_last_round else max(leaked, NEAR_WORST * phase_size.max())
         rows.residual_m[:, :, CODES][size[:, :, CODES] > leaked] = np.nan
-        for satellite in np.unique(rows.satellite[phase_size > limit]).tolist():
+        waiting = phase_size > limit
+        while waiting.any():
+            worst = int((phase_size * waiting).argmax())
+            satellite = int(rows.satellite[worst])
             own = np.flatnonzero((rows.satellite == satellite) & (phase_size > 0))
-            worst = own[phase_size[own].argmax()]
             site, slot = divmod(int(size[worst, :, PHASES].argmax()), 2)
             arc = int(rows.arc[worst, site, slot])
             stretch = own[rows.arc[own, site, slot] == arc]
+            waiting[stretch] = False
             is_old = bool(arc < arc_number(0, batch.epochs.serial[0]))
             is_bad = phase_size[stretch] > OUTLIER_SIGMAS
             step = _step_in(tests[stretch, site, slot], is_bad, is_old, satellite in self._suspects)
@@ -56,7 +59,7 @@ class OutlierRejector:
                 rows.residual_m[bad, :, PHASES] = np.nan
                 self._new_suspects |= {satellite} if bad[-1] == own[-1] else set()
             elif self._break_arcs(batch, keys, int(stretch[step])):
-                has_slips = True
+                has_slips, waiting[own] = True, False  # Its arcs have changed under its other tests.
             else:
                 rows.residual_m[worst, :, PHASES] = np.nan
         return has_slips
