@@ -34,14 +34,12 @@ class Decorrelated:
     floats: Array
     lower: Array  # the combinations' covariance is lower @ diag(variances) @ lower.T
     variances: Array  # of each combination, given those before it
-
-    def success_rates(self) -> Array:
-        """Element k: the chance that bootstrapping gets the first k + 1 right. The search does at least as well."""
-        return np.cumprod([math.erf(half) for half in (8 * self.variances) ** -0.5])
+    # Element k: the chance that bootstrapping gets the first k + 1 right. The search does at least as well.
+    success_rates: Array
 
     def fixable(self, min_success_rate: float) -> int:
         """How many leading combinations reach this success rate together."""
-        return int(np.count_nonzero(self.success_rates() >= min_success_rate))
+        return int(np.count_nonzero(self.success_rates >= min_success_rate))
 
     def search(self, size: int | None = None, count: int = 2, margin: float = np.inf) -> Candidates:
         """The `count` best values of the first `size` combinations, less those more than `margin` behind the best."""
@@ -63,10 +61,10 @@ class Decorrelated:
 def decorrelate(floats: Array, covariance: Array) -> Decorrelated:
     """Floats in cycles and their covariance, which must be finite."""
     size = len(floats)
-    lower, variances = np.array(covariance, np.float64, order="C"), np.empty(size)
+    lower, variances, success_rates = np.array(covariance, np.float64, order="C"), np.empty(size), np.empty(size)
     transform, inverse_t = np.eye(size), np.eye(size)
-    _decorrelate(lower, variances, transform, inverse_t)
-    return Decorrelated(transform, inverse_t.T, transform @ floats, lower, variances)
+    _decorrelate(lower, variances, transform, inverse_t, success_rates)
+    return Decorrelated(transform, inverse_t.T, transform @ floats, lower, variances, success_rates)
 
 
 @subkernel
@@ -76,7 +74,7 @@ def _swap_rows(matrix: Array, first: int, second: int, columns: int) -> None:
 
 
 @kernel
-def _decorrelate(lower: Array, variances: Array, transform: Array, inverse_t: Array) -> None:
+def _decorrelate(lower: Array, variances: Array, transform: Array, inverse_t: Array, success_rates: Array) -> None:
     """`lower` comes in as the covariance."""
     size = len(variances)
     for k in range(size):  # L D Lᵀ, taking the smallest remaining variance first, which saves most swaps.
@@ -125,6 +123,8 @@ def _decorrelate(lower: Array, variances: Array, transform: Array, inverse_t: Ar
         _swap_rows(inverse_t, above, row, size)
         if row > 1:
             row -= 1
+    for k in range(size):
+        success_rates[k] = math.erf(1 / math.sqrt(8 * variances[k])) * (success_rates[k - 1] if k else 1.0)
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from slipmend.navigation.estimation.information import Constraints, Estimate
 from slipmend.navigation.estimation.lambda_method import decorrelate
+from slipmend.schemas.kernel import kernel
 from slipmend.schemas.table import Array
 
 # Tried in turn: the most ambiguities, and the least success rate of bootstrapping. Where a large set does not fit, its
@@ -40,7 +41,7 @@ class PartialFixing:
         self._usable, self._open, self._evidence, self._has_fixed = usable, usable.copy(), 0.0, False
         # Each ambiguity's conditional variance given all the others, which excludes the position error.
         self._own_variance = 1 / np.diag(np.linalg.inv(floats.covariance + KNOWN_CYCLES2 * np.eye(len(datum))))
-        self._datum, self._pairs, self._added = datum, np.nonzero(self._same_datum), np.zeros(len(datum))
+        self._added = np.zeros(len(datum))
 
     def run(self) -> FixedSet:
         for _ in range(MAX_STEPS):
@@ -59,14 +60,9 @@ class PartialFixing:
 
     def _pivots(self, open_: Array) -> tuple[Array, Array]:
         """Each ambiguity's pivot, which is the best determined of its datum, and the variance of their difference."""
-        covariance, (row, column) = self._floats.covariance, self._pairs
-        own = covariance.diagonal()
-        apart = np.abs(own[row] + own[column] - 2 * covariance[row, column])
-        score = np.round(np.bincount(row, open_[column] / (apart + KNOWN_CYCLES2), len(own)), 1)
-        ranked = np.lexsort((np.where(open_, -score, 1), self._datum))
-        best = ranked[self._datum[ranked].searchsorted(self._datum)]
-        pivot = np.where(open_[best], best, np.arange(len(own)))
-        return pivot, np.abs(own + own[pivot] - 2 * covariance[np.arange(len(own)), pivot])
+        pivot, variance = np.empty(len(open_), np.intp), np.empty(len(open_))
+        _choose_pivots(np.ascontiguousarray(self._floats.covariance), self._same_datum, open_, pivot, variance)
+        return pivot, variance
 
     def _search(self, limit: int, success_rate: float) -> bool:
         """Fixes integer combinations of up to `limit` more ambiguities, the most precise, if any validate."""
@@ -156,3 +152,22 @@ def _misfits(design: Array, misses: Array) -> Array:
     weight = np.sum(design**2, axis=0)
     bias = np.abs(misses @ design) / np.maximum(weight, 1e-9) * (weight > 1e-9)
     return np.maximum(bias * np.sqrt(weight) / MISFIT_SIGMAS, bias / MAX_MISFIT_CYCLES * (weight > PRECISE_CYCLES**-2))
+
+
+@kernel
+def _choose_pivots(covariance: Array, same_datum: Array, open_: Array, pivot: Array, variance: Array) -> None:
+    """Scores are rounded, so that of several that are fixed to each other the first is the pivot."""
+    size = len(pivot)
+    for i in range(size):  # `variance` first holds the scores.
+        score = 0.0
+        for j in range(size if open_[i] else 0):
+            if same_datum[i, j] and open_[j]:
+                score += 1 / (abs(covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]) + KNOWN_CYCLES2)
+        variance[i] = np.rint(10 * score)
+    for i in range(size):
+        pivot[i], best = i, 0.0
+        for j in range(size):
+            if same_datum[i, j] and variance[j] > best:
+                pivot[i], best = j, variance[j]
+    for i in range(size):
+        variance[i] = abs(covariance[i, i] + covariance[pivot[i], pivot[i]] - 2 * covariance[i, pivot[i]])

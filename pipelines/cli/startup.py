@@ -1,5 +1,6 @@
 """Imports Beam and numba with less start-up time, and says when numba compiles."""
 
+import atexit
 import functools
 import gc
 import importlib
@@ -29,6 +30,7 @@ def load_beam(*, bare: bool) -> None:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
+        atexit.register(gc.freeze)  # The last collection would free only what the system is about to.
         for name in hidden:
             del sys.modules[name]
 

@@ -91,7 +91,9 @@ def loose_solution(model: InsModel, track: Trajectory) -> tuple[InsModel, InsSol
 
 def _learnt(model: InsModel, updates: PositionUpdates, rows: slice) -> tuple[InsModel, PositionUpdates, InsSolution]:
     """The solution covers the `rows` alone."""
-    part, part_updates, solution = _converged(model.part(rows), updates[rows], learn=True, iterations=LEARNING_ITERATIONS)
+    part, part_updates, solution = _converged(
+        model.part(rows), updates[rows], learn=True, iterations=LEARNING_ITERATIONS
+    )
     if len(part.nominal) == len(model.nominal):
         return part, part_updates, solution
     return replace(model, variance_factors=part.variance_factors, lever_arm_m=part.lever_arm_m), updates, solution

@@ -120,22 +120,22 @@ def _reweighted(
 
     prior = np.tile(REGULARISING_WEIGHT_M2 * np.eye(3, 4), (len(every), 1, 1)) if chain else None
 
-    def weighted(robust: Array, corrected_m: Array) -> EpochSolutions:
+    def weighted(robust: Array, corrected_m: Array, with_gain: bool = True) -> EpochSolutions:
         residual_m = np.where(np.isfinite(corrected_m).reshape(design.residual_m.shape), design.residual_m, np.nan)
         variances = equations.noise.along_trajectory(robust, step_s)
         return equations.solve(
-            state, np.inf, prior, design=design._replace(residual_m=residual_m, **variances), with_gain=True
+            state, np.inf, prior, design=design._replace(residual_m=residual_m, **variances), with_gain=with_gain
         )
 
     robust, corrected_m = prefit.rows.robust, design.residual_m
     if (robust == 1).all():
         alone = equations.solve(state, OUTLIER_SIGMAS)
         robust, corrected_m = variance_factors(prefit.rows, alone.tests), alone.corrected_m
-    solutions = weighted(robust, corrected_m)
+    if chain is None:
+        return weighted(robust, corrected_m), robust
+    solutions = weighted(robust, corrected_m, with_gain=False)
     for _ in range(MAX_REWEIGHTINGS):
-        if chain is None:
-            break
-        predicted = chain.predictions(every, position_equations(solutions, state), layout, state)
+        predicted = chain.predictions(every, position_equations(solutions), layout, state)
         tested, before = equations.tested(state, OUTLIER_SIGMAS, predicted, robust), solutions
         robust = variance_factors(prefit.rows, tested.tests)
         solutions = weighted(robust, tested.corrected_m)

@@ -170,12 +170,17 @@ class Equations:
         )
 
 
-def position_equations(solutions: EpochSolutions, state: Array) -> PositionEquations:
-    """From solutions with their gains that were found at `state`, with the regularising weight as their prior."""
+def position_equations(solutions: EpochSolutions, state: Array | None = None) -> PositionEquations:
+    """From solutions with the regularising weight as their prior.
+
+    With the `state` that they were found at, and their gains, the equations depend on the slow states.
+    """
     variances, axes = np.linalg.eigh((solutions.cofactor_m2 + solutions.cofactor_m2.transpose(0, 2, 1)) / 2)
     kept = 1 - REGULARISING_WEIGHT_M2 * variances[:, :, None]  # the observations' share of each axis's weight
     is_observed, kept = kept > 1e-3, np.maximum(kept, 1e-3)
     root = axes.transpose(0, 2, 1) * np.sqrt(kept / variances[:, :, None]) * is_observed
+    if state is None:
+        return PositionEquations(root, (root / kept) @ solutions.shift_ecef_m[:, :, None])
     at_zero_m = solutions.shift_ecef_m + solutions.gain @ state
     return PositionEquations(root, (root / kept) @ np.concatenate([-solutions.gain, at_zero_m[:, :, None]], axis=2))
 

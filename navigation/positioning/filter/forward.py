@@ -104,7 +104,7 @@ class Filter:
                 break
 
             state = state_of(self.normal)
-            predicted = chain.predictions(key_epoch, positions, layout, state) if chain else None
+            predicted = chain.predictions(key_epoch, positions.given(state), layout, state) if chain else None
             tests = equations.tested(state, OUTLIER_SIGMAS, predicted, robust).tests
             if not tests.any():
                 break
@@ -112,7 +112,7 @@ class Filter:
             is_gross = size.max() > GROSS * max(np.quantile(size[size > 0], 0.8), 1.0)
             has_outliers = size[:, :, PHASES].max() > OUTLIER_SIGMAS
             if not is_gross and not (is_weighted and has_outliers):
-                calibration = self._calibration.after(keys, layout, model, equations.noise.receiver_m2, state, tests)
+                calibration = self._calibration.after(keys, layout, model, equations.noise, state, tests)
                 if calibration.change > RESOLVE_RATIO and calibrations < MAX_CALIBRATIONS:
                     model, calibrations, is_weighted, is_outdated = calibration.model, calibrations + 1, False, True
                     robust = variance_factors(keys.rows, tests) if calibration.change < NEAR_RATIO else robust

@@ -23,7 +23,7 @@ def has_broadcast_clock(rows: PrefitRows) -> Array:
 def processes_needed(prefit: PrefitResiduals, references_ecef_m: Array, slope_m_m: float) -> dict[int, GaussMarkov]:
     """The ionosphere has states only where they add something to the ionosphere-free combination."""
     rows, now_ns = prefit.rows, int(prefit.epochs.time_ns[-1])
-    processes = states.troposphere_processes(1 + len(references_ecef_m))
+    processes = dict(states.troposphere_processes(1 + len(references_ecef_m)))
 
     def add(numbers: Array, sigma: Array | float, time_s: float) -> None:
         for number, each in np.broadcast(numbers, sigma):

@@ -1,6 +1,7 @@
 """The stochastic model: the variance and the time correlation of the errors that no state holds."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ class StochasticModel:
     slope_m_m: float = states.IONOSPHERE_SLOPE_M_M
 
 
-def covariates(prefit: PrefitResiduals) -> tuple[Array, Array]:
+def _covariates(prefit: PrefitResiduals) -> tuple[Array, Array]:
     """(rows, sites, 2, COVARIATES), and each row's group on its two bands."""
     rows = prefit.rows
     values = np.zeros((*rows.cn0_dbhz.shape, COVARIATES))
@@ -77,14 +78,6 @@ def covariates(prefit: PrefitResiduals) -> tuple[Array, Array]:
     values[..., LOW_ELEVATION] = np.log(TYPICAL_SINE / np.sin(rows.elevation_rad))[:, :, None]
     values[..., MOVING] = prefit.epochs.is_moving[prefit.epoch_of_rows(), None, None]
     return values, 2 * system_of(rows.satellite)[:, None] + np.arange(2)
-
-
-def arc_lengths_s(rows: PrefitRows) -> Array:
-    """(rows, 2): how old the vehicle's arcs get within these rows."""
-    arcs, which = np.unique(rows.arc[:, 0].ravel(), return_inverse=True)
-    longest_s = np.zeros(len(arcs))
-    np.maximum.at(longest_s, which, rows.age_s.astype(np.float64).repeat(2))
-    return longest_s[which].reshape(-1, 2)
 
 
 class Geometry(NamedTuple):
@@ -103,8 +96,9 @@ class Noise:
     def __init__(self, prefit: PrefitResiduals, geometry: Geometry, model: StochasticModel) -> None:
         rows, system = prefit.rows, system_of(prefit.rows.satellite)
         self._prefit, self._geometry = prefit, geometry
+        self._key_inflation: tuple[Array, Array, Array, Array] | None = None
         self._spans_s = model.spans_s.T[prefit.epochs.is_moving[prefit.epoch_of_rows()].astype(int)]
-        values, group = covariates(prefit)
+        values, group = self.covariates = _covariates(prefit)
         steepness = np.sin(rows.elevation_rad) ** -2
 
         def variance_m2(kind: int, floor_m: float, slope_m: float) -> Array:
@@ -126,6 +120,15 @@ class Noise:
         band, (first, second) = band_of(rows.signal[:, 0, CODES]), np.array(CLOCK_BANDS).T[:, system, None]
         self._bias_m2[:, CODES] = np.where((band == first) | (band == second), CODE_BIAS_M**2, OTHER_BAND_BIAS_M**2)
 
+    @cached_property
+    def arc_lengths_s(self) -> Array:
+        """(rows, 2): how old the vehicle's arcs get within these rows."""
+        rows = self._prefit.rows
+        arcs, which = np.unique(rows.arc[:, 0].ravel(), return_inverse=True)
+        longest_s = np.zeros(len(arcs))
+        np.maximum.at(longest_s, which, rows.age_s.astype(np.float64).repeat(2))
+        return longest_s[which].reshape(-1, 2)
+
     def alone(self) -> dict[str, Array]:
         """For each epoch by itself, as its residuals are tested."""
         return self._arrays(1.0, 1.0, 1.0, 1.0, self._shared_m2)
@@ -137,9 +140,13 @@ class Noise:
 
     def at_keys(self, robust: Array | float, dispersion: Array, *, in_chain: bool) -> dict[str, Array]:
         """For the slow states. `in_chain` (with a motion model), the last key epoch's phases count in full."""
+        self._key_inflation = self._key_inflation or self._inflation_at_keys(dispersion, in_chain)
+        return self._arrays(robust, *self._key_inflation)
+
+    def _inflation_at_keys(self, dispersion: Array, in_chain: bool) -> tuple[Array, Array, Array, Array]:
         epochs, epoch, geometry = self._prefit.epochs, self._prefit.epoch_of_rows(), self._geometry
         interval_s, age_s = epochs.key_interval_s[epoch, None], epochs.arc_age_s[epoch, None]
-        length_s = arc_lengths_s(self._prefit.rows) + np.minimum(interval_s, 1.0)
+        length_s = self.arc_lengths_s + np.minimum(interval_s, 1.0)
 
         def inflation(span_s: Array | float) -> Array:
             return np.maximum(span_s / interval_s, 1.0)
@@ -166,7 +173,7 @@ class Noise:
         if in_chain:
             last = epoch == len(epochs) - 1
             phase[last], shared_m2[last, :, 0] = 1.0, self._shared_m2[last, :, 0]
-        return self._arrays(robust, phase, code[:, None], inflation(BIAS_SPAN_S), shared_m2)
+        return phase, code[:, None], inflation(BIAS_SPAN_S), shared_m2
 
     def _arrays(
         self, robust: Array | float, phase: Array | float, code: Array | float, bias: Array | float, shared_m2: Array

@@ -5,8 +5,10 @@ batch. Constant states are the ambiguities, in metres, and in a survey the posit
 at both ends too; those in between are eliminated.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,11 +49,10 @@ MIN_RELAX_M = 3e-4  # as good as none, and still finite
 
 
 def process_number(kind: Any, site: Any = 0, satellite: Any = 0) -> Any:
-    return np.asarray(kind, np.int64) << 20 | np.asarray(site, np.int64) << 10 | satellite
+    return kind * np.int64(1 << 20) + site * np.int64(1 << 10) + satellite
 
 
-@dataclass(frozen=True)
-class GaussMarkov:
+class GaussMarkov(NamedTuple):
     variance: float
     time_s: float
     seen_ns: int
@@ -94,7 +95,7 @@ class Layout:
 def _columns(known: Array, numbers: Array, first: int) -> Array:
     if not len(known):
         return np.full(np.shape(numbers), ABSENT)
-    index = np.minimum(np.searchsorted(known, numbers), len(known) - 1)
+    index = known[:-1].searchsorted(numbers)
     return np.where(known[index] == numbers, first + index, ABSENT)
 
 
@@ -120,7 +121,8 @@ def troposphere_correlation(sites_ecef_m: Array) -> Array:
     return np.exp(-((distance_m / WEATHER_LENGTH_M) ** WEATHER_POWER))
 
 
-def troposphere_processes(sites: int) -> dict[int, GaussMarkov]:
+@cache
+def troposphere_processes(sites: int) -> Mapping[int, GaussMarkov]:
     times_s = 2 * HOUR_S * (TROPOSPHERE_SIGMA_M / TROPOSPHERE_WALK_M) ** 2
     return {
         int(process_number(kind, site)): GaussMarkov(TROPOSPHERE_SIGMA_M[kind] ** 2, times_s[kind], END_NS)
@@ -161,8 +163,7 @@ class Prior:
 
     def _add_processes(self, normal: Array, is_new: Array) -> None:
         nodes, sites = len(is_new), len(self.sites_ecef_m)
-        processes = [self.processes[number] for number in self.layout.process.tolist()]
-        variance, time_s = np.array([(each.variance, each.time_s) for each in processes]).T
+        variance, time_s = np.array([self.processes[number][:2] for number in self.layout.process.tolist()]).T
         decay = np.exp(-max((self.layout.end_ns - self.layout.start_ns) / SECOND_NS, 1.0) / time_s)
         correlation, weather = np.eye(nodes), troposphere_correlation(self.sites_ecef_m)
         for kind in WET, NORTH_GRADIENT, EAST_GRADIENT:

@@ -21,7 +21,7 @@ PRIOR_SIGMAS = np.array([2.0, 0.7, 0.4, 0.7, *[0.4] * GROUPS])
 INDEPENDENT_S = 20.0  # Residuals this far apart count as independent, in the regression.
 # Squared statistics are weighted as for a Student's t; the gain keeps the estimate unbiased for normal errors.
 STUDENT_DEGREES, STUDENT_GAIN = 6.0, 1.205
-SCORING_STEPS, MAX_STEP = 6, 2.0
+SCORING_STEPS, MAX_STEP, CONVERGED_STEP = 6, 2.0, 0.003
 MIN_ARC_KEYS = 4  # A shorter arc's ambiguity takes up most of its residuals.
 SETTLED_S = 600.0  # Younger arcs' ambiguities take up much of the errors.
 
@@ -48,16 +48,16 @@ class Calibration:
         keys: PrefitResiduals,
         layout: Layout,
         used: StochasticModel,
-        receiver_m2: Array,
+        variances: noise.Noise,
         state: Array,
         tests: Array,
     ) -> "Calibration":
-        """With one more batch, which was solved under the model `used`, whose variances were `receiver_m2`."""
+        """With one more batch, which was solved under the model `used`, with those `variances`."""
         fading = np.exp(-(layout.end_ns - layout.start_ns) / SECOND_NS / MEMORY_S)
-        epoch, (values, group) = keys.epoch_of_rows(), noise.covariates(keys)
+        epoch, (values, group), receiver_m2 = keys.epoch_of_rows(), variances.covariates, variances.receiver_m2
         interval_s = np.minimum(keys.epochs.key_interval_s[epoch], SETTLED_S)
         tests = tests * (tests[:, :1] != 0)
-        tests[:, 0, PHASES] *= noise.arc_lengths_s(keys.rows) >= MIN_ARC_KEYS * np.minimum(interval_s, 60)[:, None]
+        tests[:, 0, PHASES] *= variances.arc_lengths_s >= MIN_ARC_KEYS * np.minimum(interval_s, 60)[:, None]
 
         coefficients, information, ratios, floor = [], [], [], np.log(noise.MIN_FACTOR)
         for kind, slots in enumerate((PHASES, CODES)):
@@ -107,7 +107,10 @@ def _regression(
         now = unit_squares * np.exp(design @ -found)
         bounded = STUDENT_GAIN * (STUDENT_DEGREES + 1) * now / (STUDENT_DEGREES + STUDENT_GAIN * now)
         step = covariance @ ((weight * (bounded - 1)) @ design / 2 - remembered @ (found - earlier) - prior @ found)
-        found += step / max(np.abs(step).max() / MAX_STEP, 1.0)
+        largest = np.abs(step).max()
+        found += step / max(largest / MAX_STEP, 1.0)
+        if largest < CONVERGED_STEP:
+            break
     return found, own
 
 

@@ -31,8 +31,10 @@ class Chain:
         return self._forward(epoch, positions, _boundaries(layout)).normal()
 
     def predictions(self, epoch: Array, positions: PositionEquations, layout: Layout, state: Array) -> Array:
-        """(epochs, 3, 4): each shift's normal equations from all the other epochs, for testing its own observations."""
-        positions = positions.given(state)
+        """(epochs, 3, 4): each shift's normal equations from all the other epochs, for testing its own observations.
+
+        `positions` are given the slow `state`.
+        """
         boundaries = state[layout.motion_columns()][:, :, None]
         smoothed, _ = self._forward(epoch, positions, boundaries, keep=True).smoothed()
         shift_m, covariance_m2 = self.shifts(smoothed, epoch)

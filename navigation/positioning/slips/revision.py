@@ -53,43 +53,41 @@ def _join_restarts(signals: list[Levels]) -> None:
 
 
 def _revise(slips: Slips, rows: Array, levels: Levels) -> None:
-    for column, satellite in enumerate(levels.satellites):
-        own = rows[slips.satellite[rows] == satellite]
-        if not len(own):
-            continue
-        before, after = (_side(levels, column, len(own), is_after) for is_after in (False, True))
-        step, sigma = after.cycles - before.cycles, np.sqrt(before.variance + after.variance)
-        step[before.reference_arc != after.reference_arc] = np.nan
-        whole = np.rint(after.cycles) - np.rint(before.cycles)
-        # The odds against the next integer, which lies 1 - |step - whole| away.
-        probability = np.minimum(
-            1 / (1 + np.exp(-((0.5 - np.abs(step - whole)) / sigma**2).clip(-50, 50))), MAX_PROBABILITY
-        )
-        is_known = before.is_integer & after.is_integer & (probability >= MIN_PROBABILITY)
-        was_reset = slips.status[own] == RESET
-        is_repaired = is_known & (was_reset | (whole != 0))
-        is_withdrawn = ~is_known & ~was_reset & (np.abs(step) > CONTRADICTION_CYCLES)
-
-        changed = is_repaired | is_withdrawn
-        at, cycles = own[changed], np.where(is_repaired, slips.cycles[own] + whole, 0)[changed].astype(np.int64)
-        slips.float_cycles[at], slips.sigma_cycles[at] = slips.cycles[at] + step[changed], sigma[changed]
-        slips.status[at] = np.where(is_withdrawn[changed], RESET, np.where(cycles, REPAIRED, CONTINUOUS))
-        slips.cycles[at], slips.probability[at] = cycles, np.where(is_repaired, probability, np.nan)[changed]
-        slips.used_reference[at], slips.second_pass[at] = True, True
-
-
-def _side(levels: Levels, column: int, count: int, is_after: bool) -> _Side:
-    """For each of the satellite's `count` candidates, from the epochs between it and its neighbour."""
-    present = np.flatnonzero(np.isfinite(levels.cycles[:, column]))
-    cycles, piece, arc = (
-        values[present, column] for values in (levels.cycles, levels.candidates, levels.reference_arc)
+    own = rows[np.argsort(slips.satellite[rows], kind="stable")]
+    column = levels.satellites.searchsorted(slips.satellite[own])
+    before, after = (_side(levels, column, is_after) for is_after in (False, True))
+    step, sigma = after.cycles - before.cycles, np.sqrt(before.variance + after.variance)
+    step[before.reference_arc != after.reference_arc] = np.nan
+    whole = np.rint(after.cycles) - np.rint(before.cycles)
+    # The odds against the next integer, which lies 1 - |step - whole| away.
+    probability = np.minimum(
+        1 / (1 + np.exp(-((0.5 - np.abs(step - whole)) / sigma**2).clip(-50, 50))), MAX_PROBABILITY
     )
-    number = np.arange(count)[:, None]
-    first_after = np.searchsorted(piece, number + 1)
+    is_known = before.is_integer & after.is_integer & (probability >= MIN_PROBABILITY)
+    was_reset = slips.status[own] == RESET
+    is_repaired = is_known & (was_reset | (whole != 0))
+    is_withdrawn = ~is_known & ~was_reset & (np.abs(step) > CONTRADICTION_CYCLES)
+
+    changed = is_repaired | is_withdrawn
+    at, cycles = own[changed], np.where(is_repaired, slips.cycles[own] + whole, 0)[changed].astype(np.int64)
+    slips.float_cycles[at], slips.sigma_cycles[at] = slips.cycles[at] + step[changed], sigma[changed]
+    slips.status[at] = np.where(is_withdrawn[changed], RESET, np.where(cycles, REPAIRED, CONTINUOUS))
+    slips.cycles[at], slips.probability[at] = cycles, np.where(is_repaired, probability, np.nan)[changed]
+    slips.used_reference[at], slips.second_pass[at] = True, True
+
+
+def _side(levels: Levels, column: Array, is_after: bool) -> _Side:
+    """For each candidate, from the epochs between it and its neighbour. `column` is its satellite's, and is sorted."""
+    owner, epoch = np.nonzero(np.isfinite(levels.cycles).T)
+    cycles, arc = levels.cycles[epoch, owner], levels.reference_arc[epoch, owner]
+    # The pieces between a satellite's candidates are numbered on from those of the satellite before.
+    piece = column.searchsorted(owner) + owner + levels.candidates[epoch, owner]
+    before = (np.arange(len(column)) + column)[:, None]
+    first_after = np.searchsorted(piece, before + 1)
     index = first_after + np.arange(SIDE_EPOCHS) if is_after else first_after - 1 - np.arange(SIDE_EPOCHS)
-    inside = (index >= 0) & (index < len(present))
-    index = index.clip(0, len(present) - 1)
-    inside &= (piece[index] == number + is_after) & (arc[index] == arc[index[:, :1]])
+    inside = (index >= 0) & (index < len(piece))
+    index = index.clip(0, len(piece) - 1)
+    inside &= (piece[index] == before + is_after) & (arc[index] == arc[index[:, :1]])
     window, epochs = np.where(inside, cycles[index], np.nan), np.maximum(inside.sum(axis=1), 1)
     level = lower_median(window)
     misses = np.abs(window - np.rint(level)[:, None])
@@ -97,6 +95,7 @@ def _side(levels: Levels, column: int, count: int, is_after: bool) -> _Side:
         (misses < AGREEING_CYCLES).sum(axis=1) >= MIN_AGREEING * epochs
     )
     # The satellite's scatter over the recording counts as one more epoch. Multipath halves what averaging gains.
-    usual = max(np.mean((cycles - np.rint(cycles)) ** 2), MIN_SIGMA_CYCLES**2)
+    usual = np.bincount(owner, (cycles - np.rint(cycles)) ** 2) / np.bincount(owner)
+    usual = np.maximum(usual[column], MIN_SIGMA_CYCLES**2)
     variance = (np.nansum(np.minimum(misses, 0.5) ** 2, axis=1) + usual) / (epochs + 1) / np.sqrt(epochs)
     return _Side(level, np.maximum(variance, MIN_SIGMA_CYCLES**2), is_integer, arc[index[:, 0]])

@@ -8,7 +8,7 @@ import numpy as np
 from slipmend.navigation.slips.joint.validation import IntegerSolution
 from slipmend.navigation.slips.resolution.context import RepairContext
 from slipmend.navigation.slips.resolution.phase_matrix import Span
-from slipmend.schemas.signals import SPEED_OF_LIGHT_M_S
+from slipmend.schemas.kernel import kernel
 from slipmend.schemas.table import Array
 
 # At steps this long, clocks and ionosphere weaken the test by phases, so code must agree with a repair too.
@@ -18,40 +18,59 @@ SIDE_EPOCHS = 5
 # The geometry-free step may grow by its noise, or a slip of (9, 7), which changes it by 3 mm, would be left to chance.
 FREE_NOISE_M = 0.004
 
-_OUTWARDS = np.array([[-1], [1]]) * np.arange(SIDE_EPOCHS)
-
 
 def less_continuous(context: RepairContext, span: Span, solution: IntegerSolution) -> Array:
     """All signals of a satellite with a pair of bands that the repair makes worse."""
-    matrix, cycles, accepted = context.matrix, solution.cycles, solution.accepted
-    if not cycles[accepted].any():
-        return np.zeros(len(cycles), bool)
-    slot, per_m = matrix.slot[span.tracks], matrix.frequency_hz(span.after, span.tracks) / SPEED_OF_LIGHT_M_S
-    pairs = (slot[:, None] == slot) & (per_m[:, None] > per_m) & accepted[:, None] & accepted
-    high, low = np.nonzero(pairs & ((cycles[:, None] != 0) | (cycles != 0)))
-    if not len(high):
-        return np.zeros(len(slot), bool)
-
-    # These are side × epoch × signal, from each edge outwards.
-    first, end = matrix.time_ns.searchsorted(context.reach_ns)
-    wanted = np.array([[span.before], [span.after]]) + _OUTWARDS
-    epochs = np.minimum(np.maximum(wanted, min(first, span.before)), max(end - 1, span.after))
-    whole = (epochs == wanted)[..., None].repeat(len(slot), 2)  # No other break lies between the epoch and the edge.
-    whole[:, 1:] &= matrix.broken[np.maximum(epochs[:, 1:], epochs[:, :-1])[..., None], span.tracks].cumsum(1) == 0
-    phase_m, code_m = matrix.phase_m[epochs[..., None], span.tracks], matrix.code_m[epochs[..., None], span.tracks]
-    wide = _wide_lane_cycles(np.where(whole, phase_m, np.nan), code_m, per_m, high, low)
-    counts = np.isfinite(wide).sum(1)
-    mean = np.where(np.isnan(wide), 0, wide).sum(1) / np.where(counts, counts, np.nan)
-    samples = np.array([phase_m[:, 0, high] - phase_m[:, 0, low], wide[:, 0], mean])
-
-    # Three rows: the steps in the geometry-free phase, in the wide lane, and in the wide lane's mean.
-    steps, wide_slip = samples[:, 1] - samples[:, 0], cycles[high] - cycles[low]
-    repairs = np.array([cycles[high] / per_m[high] - cycles[low] / per_m[low], wide_slip, wide_slip])
-    worse = np.abs(steps - repairs) - np.abs(steps) > np.array([[FREE_NOISE_M], [0.0], [0.0]])
-    return (slot[:, None] == slot[high[worse.any(0)]]).any(1)
+    matrix, worse = context.matrix, np.zeros(len(span.tracks), bool)
+    if solution.cycles[solution.accepted].any():
+        first, end = matrix.time_ns.searchsorted(context.reach_ns).tolist()
+        cycles = np.where(solution.accepted, solution.cycles, np.nan)
+        _mark_worse(
+            matrix.phase_m, matrix.code_m, matrix.wavelength_m, matrix.broken, matrix.slot, span.tracks, cycles,
+            (first, span.before, span.after, end), worse,
+        )  # fmt: skip
+    return worse
 
 
-def _wide_lane_cycles(phase_m: Array, code_m: Array, per_m: Array, high: Array, low: Array) -> Array:
-    """The Melbourne-Wübbena combination of each pair, at each epoch."""
-    narrow_m = (per_m[high] * code_m[..., high] + per_m[low] * code_m[..., low]) / (per_m[high] + per_m[low])
-    return (phase_m[..., high] - narrow_m) * per_m[high] - (phase_m[..., low] - narrow_m) * per_m[low]
+@kernel
+def _mark_worse(
+    phase_m: Array,
+    code_m: Array,
+    wavelength_m: Array,
+    broken: Array,
+    slot: Array,
+    tracks: Array,
+    cycles: Array,
+    epochs: tuple[int, int, int, int],
+    worse: Array,
+) -> None:
+    """Compares three steps with and without the repair: the geometry-free phase's, the wide lane's, and its mean's."""
+    first, before, after, end = epochs
+    for i in range(len(tracks)):
+        for j in range(len(tracks)):
+            high, low = tracks[i], tracks[j]
+            high_m, low_m = wavelength_m[after, high], wavelength_m[after, low]
+            if slot[high] != slot[low] or not high_m < low_m or not abs(cycles[i]) + abs(cycles[j]) > 0:
+                continue
+            free_m = wide = mean = 0.0
+            for side, edge in (-1, before), (1, after):
+                total = count = 0.0
+                for epoch in range(edge, edge + side * SIDE_EPOCHS, side):
+                    last = epoch if side > 0 else epoch + 1  # of the step from the epoch nearer to the edge
+                    if epoch != edge and (not first <= epoch < end or broken[last, high] or broken[last, low]):
+                        break
+                    narrow_m = (code_m[epoch, high] * low_m + code_m[epoch, low] * high_m) / (high_m + low_m)
+                    # The Melbourne-Wübbena combination.
+                    value = (phase_m[epoch, high] - narrow_m) / high_m - (phase_m[epoch, low] - narrow_m) / low_m
+                    wide += side * value if epoch == edge else 0.0
+                    if value == value:
+                        total, count = total + value, count + 1
+                free_m, mean = free_m + side * (phase_m[edge, high] - phase_m[edge, low]), mean + side * total / count
+            slip, slip_m = cycles[i] - cycles[j], cycles[i] * high_m - cycles[j] * low_m
+            if (
+                abs(free_m - slip_m) > abs(free_m) + FREE_NOISE_M
+                or abs(wide - slip) > abs(wide)
+                or abs(mean - slip) > abs(mean)
+            ):
+                for k in range(len(tracks)):
+                    worse[k] |= slot[tracks[k]] == slot[high]

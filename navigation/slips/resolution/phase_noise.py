@@ -67,14 +67,14 @@ class PhaseNoise:
 
     def _estimate(self, samples: slice) -> Array:
         """Each cell's ratio of sigma to the a-priori one."""
-        cell, shape = self._sample_cell[samples], (self._kinds, 2, BINS)
-        count = np.bincount(cell, minlength=2 * BINS * self._kinds).reshape(shape)
-        total = np.bincount(cell, self._sample_ratio[samples], count.size).reshape(shape)
+        cell, size = self._sample_cell[samples], self._kinds * 2 * BINS
+        sums = np.array([np.bincount(cell, self._sample_ratio[samples], size), np.bincount(cell, minlength=size)])
+        by_cell = sums.reshape(2, self._kinds, 2, BINS)
+        by_level = by_cell.sum(1)
+        by_motion = by_level.sum(2, keepdims=True)
         ratio = 1.0
-        for axes in (0, 1, 2), (0, 2), (0,), ():
-            ratio = (total.sum(axes, keepdims=True) + PRIOR_SAMPLES * ratio) / (
-                count.sum(axes, keepdims=True) + PRIOR_SAMPLES
-            )
+        for total, count in by_motion.sum(1), by_motion, by_level, by_cell:
+            ratio = (total + PRIOR_SAMPLES * ratio) / (count + PRIOR_SAMPLES)
         return np.ravel(ratio)
 
 

@@ -59,7 +59,7 @@ def test_the_success_rate_is_a_close_lower_bound():
     _, covariance = random_problem(rng, 6)
     draws = rng.multivariate_normal(np.zeros(6), covariance, 2000)
     right = np.mean([not decorrelate(draw, covariance).search(count=1).integers.any() for draw in draws])
-    stated = decorrelate(draws[0], covariance).success_rates()[-1]
+    stated = decorrelate(draws[0], covariance).success_rates[-1]
     assert 0.3 < stated < 0.97
     assert stated - 0.025 < right < stated + 0.06
 
