@@ -7,15 +7,15 @@ also optimises every function three times, and again inside each caller. Nearly 
 import operator
 from typing import Any
 
-from llvmlite import ir as llvm
 from llvmlite import binding
 from numba import _dynfunc
-from numba.core import cgutils, codegen, compiler, errors, ir, lowering, typed_passes, typeinfer, types, untyped_passes
+from numba.core import cgutils, codegen, compiler, errors, lowering, typed_passes, typeinfer, types, untyped_passes
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.rewrites import static_binop, static_getitem
 from numba.core.transforms import canonicalize_cfg
 
 _DATA, _SHAPE, _STRIDES = 4, 5, 6  # the fields of numba's array structure
+_RANGES = types.range_state64_type, types.range_iter64_type
 _SIGNATURES: dict[Any, Any] = {}
 
 
@@ -69,7 +69,7 @@ class _Inferer(typeinfer.TypeInferer):
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _TypeInference(FunctionPass):
-    """A variable has one type throughout its function, as mypy asks too."""
+    """With no SSA form, a variable has one type across branches and loops, as mypy asks too."""
 
     _name = "kernel_type_inference"
 
@@ -88,7 +88,24 @@ class _TypeInference(FunctionPass):
 
 
 class _Lower(lowering.Lower):
-    """Writes an array's element as one address."""
+    """Array elements, arithmetic and `range` loops, in fewer instructions than numba's general forms take."""
+
+    def lower_expr(self, resty: Any, expr: Any) -> Any:
+        if expr.op in ("pair_first", "pair_second"):
+            return self.builder.extract_value(self.loadvar(expr.value.name), int(expr.op == "pair_second"))
+        if expr.op not in ("getiter", "iternext") or self.typeof(expr.value.name) not in _RANGES:
+            return super().lower_expr(resty, expr)
+        builder, kind = self.builder, self.context.get_value_type(resty)
+        first, stop, step = cgutils.unpack_tuple(builder, self.loadvar(expr.value.name), 3)
+        if expr.op == "getiter":
+            counter = cgutils.alloca_once(builder, first.type)
+            builder.store(first, counter)
+            return cgutils.make_anonymous_struct(builder, (counter, stop, step, counter), kind)
+        value = builder.load(first)
+        builder.store(builder.add(value, step, flags=["nsw"]), first)
+        below, above = builder.icmp_signed("<", value, stop), builder.icmp_signed(">", value, stop)
+        goes_on = builder.select(builder.icmp_signed(">", step, step.type(0)), below, above)
+        return cgutils.make_anonymous_struct(builder, (value, goes_on), kind)
 
     def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
         if (address := self._address(value, index)) is None:
@@ -112,6 +129,7 @@ class _Lower(lowering.Lower):
         return self.context.cast(self.builder, result, signature.return_type, resty)
 
     def _address(self, array_var: Any, index_var: Any) -> Any:
+        """None unless the index names one element of an array, whose bounds need no check."""
         kind, index_kind, builder = self.typeof(array_var.name), self.typeof(index_var.name), self.builder
         kinds = list(index_kind) if isinstance(index_kind, types.BaseTuple) else [index_kind]
         if not isinstance(kind, types.Array) or self.context.enable_boundscheck or len(kinds) != kind.ndim:
@@ -122,11 +140,9 @@ class _Lower(lowering.Lower):
         values = cgutils.unpack_tuple(builder, index) if isinstance(index_kind, types.BaseTuple) else [index]
         offset = None
         for axis, (value, each) in enumerate(zip(values, kinds, strict=True)):
-            value, size = (
-                self.context.cast(builder, value, each, types.intp),
-                builder.extract_value(array, [_SHAPE, axis]),
-            )
-            if each.signed:
+            value = self.context.cast(builder, value, each, types.intp)
+            size = builder.extract_value(array, [_SHAPE, axis])
+            if each.signed:  # A negative index counts from the end.
                 value = builder.select(builder.icmp_signed("<", value, value.type(0)), builder.add(value, size), value)
             if kind.layout != "C":
                 value = builder.mul(value, builder.extract_value(array, [_STRIDES, axis]), flags=["nsw"])
@@ -134,11 +150,9 @@ class _Lower(lowering.Lower):
                 offset = builder.mul(offset, size, flags=["nsw"])
             offset = builder.add(offset, value, flags=["nsw"]) if axis else value
         data = builder.extract_value(array, _DATA)
-        return (
-            builder.gep(data, [offset], inbounds=True)
-            if kind.layout == "C"
-            else cgutils.pointer_add(builder, data, offset)
-        )
+        if kind.layout != "C":
+            return cgutils.pointer_add(builder, data, offset)
+        return builder.gep(data, [offset], inbounds=True)
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):

@@ -12,7 +12,7 @@ from slipmend.schemas.table import Array
 
 # Between batches each state gains this share of its prior variance, which keeps a constant's normal equations regular.
 BOUNDARY_NOISE = 1e-10
-# The share of an epoch's variance that is left out of what the slow states add. A third of their directions then remain.
+# Directions of the slow states that add less than this share to any epoch's variance are left out. Most are.
 NEGLECTED_VARIANCE = 0.01
 
 

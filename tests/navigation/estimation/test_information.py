@@ -1,6 +1,6 @@
 import numpy as np
 
-from slipmend.navigation.estimation.information import Constraints, eliminate, estimate_of
+from slipmend.navigation.estimation.information import Constraints, eliminate, estimate_of, low_rank_root
 
 
 def random_normal(rng, size):
@@ -23,3 +23,16 @@ def test_a_constraint_is_the_same_in_both_forms():
     np.testing.assert_allclose(constraints.rows @ conditioned.state, [3, -1], atol=1e-3)
     np.testing.assert_allclose(conditioned.state, added.state, atol=1e-8)
     np.testing.assert_allclose(conditioned.covariance, added.covariance, atol=1e-8)
+
+
+def test_a_low_rank_root_drops_the_directions_that_no_row_sees_and_bounds_what_it_leaves_out():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(40, 4)) @ rng.normal(size=(4, 12)) + 1e-3 * rng.normal(size=(40, 12))
+    covariance = np.cov(rng.normal(size=(12, 30)))
+    whole = design @ covariance @ design.T
+    root = low_rank_root(design, covariance, 0.01)
+    assert root.shape == (40, 4)
+    left = np.diag(whole - root @ root.T)
+    assert (left > -1e-9).all() and (left <= 0.01 * np.maximum(np.diag(whole), 1)).all()
+    root = low_rank_root(design, covariance, 1e-12)
+    np.testing.assert_allclose(root @ root.T, whole, atol=1e-8)
