@@ -60,15 +60,17 @@ class Cost:
     peak_mb: float  # of the largest process
 
 
-def measure(folder: Path, *words: object, repeats: int = REPEATS) -> Cost:
-    """The quickest of several runs."""
-    costs = []
-    for _ in range(repeats):
-        started_s = time.perf_counter()
-        command = [sys.executable, "-S", "-c", _MEASURE, *map(str, words)]
-        printed = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
-        costs.append(Cost(time.perf_counter() - started_s, *json.loads(printed)))
-    return min(costs)
+def measure(folder: Path, *words: object) -> Cost:
+    started_s = time.perf_counter()
+    command = [sys.executable, "-S", "-c", _MEASURE, *map(str, words)]
+    printed = subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout
+    return Cost(time.perf_counter() - started_s, *json.loads(printed))
+
+
+def in_turn(folder: Path, *commands: list[object], repeats: int = REPEATS) -> list[Cost]:
+    """The quickest run of each. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    rounds = [[measure(folder, *command) for command in commands] for _ in range(repeats)]
+    return [min(costs) for costs in zip(*rounds, strict=True)]
 
 
 def slipmend(job: str, *flags: object) -> list[object]:
@@ -114,15 +116,15 @@ def side_by_side(title: str, ours: Cost, theirs: Cost, errors: tuple[float, floa
 
 def day(folder: Path) -> None:
     unpack("europe", folder)
-    ours = measure(folder, *slipmend("one-reference.toml", "--systems", "G"))
-    theirs = measure(folder, *rtklib(M0SE_ECEF_M, "brux0050.16o", "m0se0050.16o", "tlsg0050.16p", "igs18782.sp3"))
+    files = "brux0050.16o", "m0se0050.16o", "tlsg0050.16p", "igs18782.sp3"
+    ours, theirs = in_turn(folder, slipmend("one-reference.toml", "--systems", "G"), rtklib(M0SE_ECEF_M, *files))
     side_by_side("24 h at 30 s, 1,168 km, GPS", ours, theirs, errors_cm(folder, lambda _: BRUX_ECEF_M), 0.5)
 
 
 def sets(folder: Path) -> None:
     """Each set with its own RTKLIB options. Start-up is the cost of a job with next to no data."""
     write_scenario(folder, vehicles=1, duration_s=20, gaps=(), grade=None, systems="G")
-    start_up_s = measure(folder, *slipmend("job.toml")).cpu_s
+    start_up_s = in_turn(folder, slipmend("job.toml"))[0].cpu_s
     print(f"CPU time over RTKLIB's: the whole process, and without its start-up of {start_up_s:.2f} s (target 1.00)")
     for name in sorted(path.parent.name for path in DATA.glob("*/rtklib.conf") if path.parent.name != "europe"):
         (own := folder / name).mkdir()
@@ -134,8 +136,7 @@ def sets(folder: Path) -> None:
         ]
         files += [path.name for pattern in job["orbits"] for path in sorted(own.glob(pattern))]
         options = VALLEY_OPTIONS if name == "valley-beidou" else ["-k", "rtklib.conf"]
-        ours = measure(own, *slipmend("job.toml"), repeats=1)
-        theirs = measure(own, "rnx2rtkp", *options, "-o", "rtklib.pos", *files, repeats=1)
+        ours, theirs = in_turn(own, slipmend("job.toml"), ["rnx2rtkp", *options, "-o", "rtklib.pos", *files])
         lines = (own / "rtklib.pos").read_text().splitlines() if (own / "rtklib.pos").exists() else []
         if not (solved := sum(not line.startswith("%") for line in lines)):
             print(f"  {name:20} slipmend {ours.cpu_s:.1f} s; RTKLIB solves nothing")
@@ -155,18 +156,16 @@ def fleet_job(folder: Path, vehicles: int) -> str:
 
 
 def vehicle(folder: Path) -> None:
-    few, many = (measure(folder, *slipmend(fleet_job(folder, count), "--workers", 1), repeats=1) for count in (2, 10))
+    fleets = [slipmend(fleet_job(folder, count), "--workers", 1) for count in (2, 6)]
     (folder / "rtklib.conf").write_text(SHORT_BASELINE)
-    theirs, each_s = (
-        measure(folder, *rtklib(BASE_3034_ECEF_M, "rover.rnx", "base.rnx", "orbits.nav")),
-        (many.cpu_s - few.cpu_s) / 8,
-    )
+    few, many, theirs = in_turn(folder, *fleets, rtklib(BASE_3034_ECEF_M, "rover.rnx", "base.rnx", "orbits.nav"))
+    each_s = (many.cpu_s - few.cpu_s) / 4
     print(f"One more drive-multi with its IMU: {each_s / theirs.cpu_s:.2f} x RTKLIB's CPU time without (target 0.40)")
     print(f"  slipmend {each_s:.3f} s, RTKLIB {theirs.cpu_s:.3f} s")
 
 
 def fleet(folder: Path) -> None:
-    few, many = (measure(folder, *slipmend(fleet_job(folder, count)), repeats=1) for count in (10, 50))
+    few, many = (measure(folder, *slipmend(fleet_job(folder, count))) for count in (10, 50))
     print(f"10 to 50 vehicles: {many.cpu_s / few.cpu_s:.1f} x CPU time, {many.peak_mb / few.peak_mb:.2f} x memory")
     print(f"  {few.cpu_s:.1f} to {many.cpu_s:.1f} s, {few.peak_mb:.0f} to {many.peak_mb:.0f} MB")
 
@@ -178,15 +177,15 @@ def dask(folder: Path) -> None:
     for workers in (1, 2):
         with LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
             options = "--runner=DaskRunner", f"--dask_client_address={cluster.scheduler_address}"
-            measure(folder, *slipmend(fleet_job(folder, 6), *options), repeats=1)  # The workers load Beam and kernels.
-            costs.append(measure(folder, *slipmend(fleet_job(folder, 40), *options), repeats=1))
+            measure(folder, *slipmend(fleet_job(folder, 6), *options))  # The workers load Beam and kernels.
+            costs.append(measure(folder, *slipmend(fleet_job(folder, 40), *options)))
     one, two = costs
     print(f"40 vehicles on two Dask workers: {one.wall_s / two.wall_s:.2f} x the speed on one (target 1.7)")
     print(f"  {one.wall_s:.1f} to {two.wall_s:.1f} s; the launcher takes {two.cpu_s:.1f} s and {two.peak_mb:.0f} MB")
     jobs = [slipmend(fleet_job(folder, 5), "--workers", 1, "--out", name) for name in ("first", "second")]
-    alone = measure(folder, *jobs[0], repeats=1)
+    alone = measure(folder, *jobs[0])
     with ThreadPoolExecutor() as pool:
-        together = max(pool.map(lambda job: measure(folder, *job, repeats=1), jobs))
+        together = max(pool.map(lambda job: measure(folder, *job), jobs))
     print(f"  Two independent jobs at once gain {2 * alone.wall_s / together.wall_s:.2f} x on this machine")
 
 
@@ -196,7 +195,7 @@ def memory(folder: Path, hours: tuple[float, float] = (0.2, 2)) -> None:
         write_scenario(folder, vehicles=1, duration_s=length_h * 3600, gaps=(), baseline_km=5, **rates)
         job = folder / "job.toml"
         job.write_text("\n\n".join(part for part in job.read_text().split("\n\n") if "WEST" not in part))
-        costs.append(measure(folder, *slipmend("job.toml", "--rate", 400, "--export", "csv"), repeats=1))
+        costs.append(measure(folder, *slipmend("job.toml", "--rate", 400, "--export", "csv")))
     short, long = costs
     print(f"{hours[0]:g} to {hours[1]:g} h of 10 Hz GNSS and a 400 Hz IMU, as CSV at 400 Hz: ", end="")
     print(f"{long.peak_mb / short.peak_mb:.2f} x the memory (target 1.5)")
@@ -211,7 +210,7 @@ def eight_hours(folder: Path) -> None:
 def compiling(folder: Path) -> None:
     for name in ("car", "drive-multi"):
         command = ["env", f"NUMBA_CACHE_DIR={folder / name}", *slipmend(str(DATA / name / "job.toml"))]
-        cold, warm = measure(folder, *command, repeats=1), measure(folder, *command, repeats=1)
+        cold, warm = measure(folder, *command), measure(folder, *command)
         print(f"Compiling in the first run of {name}: {cold.wall_s - warm.wall_s:.0f} s (target 15), ", end="")
         print(f"{cold.cpu_s - warm.cpu_s:.0f} s of CPU")
 
@@ -254,6 +253,6 @@ if __name__ == "__main__":
     if not DATA.exists() or not shutil.which("rnx2rtkp"):
         print("Skipped: this needs ../shared/data and RTKLIB's rnx2rtkp.")
         sys.exit()
-    in_a_new_folder(lambda folder: measure(folder, *slipmend(str(DATA / "drive-multi/job.toml")), repeats=1))()
+    in_a_new_folder(lambda folder: measure(folder, *slipmend(str(DATA / "drive-multi/job.toml"))))()
     parts = day, sets, vehicle, fleet, dask, memory, compiling, stages, *[eight_hours] * ("eight_hours" in sys.argv)
     run_parts(*map(in_a_new_folder, parts))

@@ -57,7 +57,7 @@ class _LazyEvents:
 
 @contextmanager
 def lean_runner() -> Iterator[None]:
-    """Removes costs of the in-process runners that no option turns off. The last thread to leave restores Beam."""
+    """Removes costs of building and running a graph that no option turns off. The last to leave restores Beam."""
     global _users
     with _LOCK:
         if not _users:

@@ -90,7 +90,7 @@ def is_in_process(options: PipelineOptions) -> bool:
 
 def execute(build: Callable[[beam.Pipeline], object], options: PipelineOptions) -> PipelineResult:
     """Builds a pipeline, runs it to its end, and returns Beam's result."""
-    tuning = beam_internals.lean_runner() if is_in_process(options) else nullcontext()
+    tuning = beam_internals.lean_runner() if is_in_process(options) or is_dask(options) else nullcontext()
     with tuning, tempfile.TemporaryDirectory(prefix="slipmend-") as folder:
         options = _with_package(options, folder)
         pipeline = _pipeline(options)
