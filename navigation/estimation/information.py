@@ -86,7 +86,7 @@ def low_rank_root(design: Array, covariance: Array, tolerance: float) -> Array:
     left = np.einsum("ij,ij->i", cross, design)
     limit, columns = tolerance * np.maximum(left, 1.0), np.empty((len(covariance), len(design)))
     for rank, column in enumerate(columns):
-        pivot = (left / limit).argmax()
+        pivot = (left * (left > limit)).argmax()
         if not left[pivot] > limit[pivot]:
             return columns[:rank].T
         column[:] = (cross @ design[pivot] - columns[:rank, pivot] @ columns[:rank]) / np.sqrt(left[pivot])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -22,6 +23,7 @@ NOMINAL_OFFSET_M = np.array(
 NOMINAL_SIGMA_M = 0.1
 
 
+@cache
 def band_hz(system: int, band: int) -> float:
     return float(frequency_hz(100 * system, 256 * band, 0))
 

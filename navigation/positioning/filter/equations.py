@@ -6,7 +6,6 @@ PPP solution for a satellite that no reference sees.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -24,7 +23,6 @@ L1_WAVELENGTH_M = SPEED_OF_LIGHT_M_S / 1575.42e6
 # With two or three satellites, round-off would corrupt an epoch's position information. So for a motion model it is
 # solved with this weight on the point of linearisation, which is then taken out again.
 REGULARISING_WEIGHT_M2 = 1e-3
-_EPOCHS_AT_ONCE = 64  # for the normal equations, whose work space should stay in the processor's cache
 SHELL_RATIO = 6371 / (6371 + 400)  # the Earth's radius over the ionosphere's
 # The terms of `Design.column`. A held position's follow the satellite's; the ionosphere's are the last.
 TROPOSPHERE, SATELLITE, ORBIT, POSITION, VERTICAL, SLANT, SLOPE = slice(0, 3), 3, 4, slice(5, 8), -3, -2, -1
@@ -77,7 +75,7 @@ class Equations:
         residual_m[column[:, 0, SATELLITE] == ABSENT] = np.nan
         squared = np.where(np.isnan(rows.wavelength_m), 0, rows.wavelength_m.astype(float) / L1_WAVELENGTH_M) ** 2
         clock, self._system_clocks = _clock_indices(rows.signal, system_of(rows.satellite), np.isfinite(residual_m))
-        self._clocks = self._system_clocks[-1]
+        self._clocks = int(self._system_clocks[-1])
         self.design = Design(
             first_row=prefit.first_rows(),
             fraction=layout.fractions(prefit.epochs.time_ns),
@@ -103,24 +101,13 @@ class Equations:
     def normal(self, robust: Array | float = 1.0) -> tuple[Array, PositionEquations]:
         """The normal equations of key epochs with the positions eliminated, and the position equations."""
         design = self.key_design(robust)
-        size, unknowns, (_, sites, terms) = self._size, self._clocks + 3, design.column.shape
-        width, directions, entries = size + 1 + unknowns, (SLOTS + 2) * sites + 1, 4 + 2 * sites * (SLOTS + terms)
-        epochs, weights, half = len(design.fraction), kernels.weights_of(design), np.zeros((width, width))
+        size, (_, sites, terms) = self._size, design.column.shape
+        width, directions = size + 1 + self._clocks + 3, (SLOTS + 2) * sites + 1
+        half, position_rows = np.zeros((width, width)), np.empty((len(design.fraction), 3, width))
+        entries = max(4 + 2 * sites * (SLOTS + terms), width)
         work = np.empty((directions, directions)), np.empty((2, entries), np.uint32), np.empty(entries)
-        buffer, position_rows = np.empty((_EPOCHS_AT_ONCE, unknowns, width)), np.empty((epochs, 3, width))
-        for first in range(0, epochs, _EPOCHS_AT_ONCE):
-            end = min(first + _EPOCHS_AT_ONCE, epochs)
-            part = design._replace(first_row=design.first_row[first : end + 1], fraction=design.fraction[first:end])
-            kernels.accumulate(part, weights, half, own := buffer[: end - first], *work)
-            position_rows[first:end] = own[:, -3:]
-            for start, stop in pairwise(self._system_clocks):  # A system's clocks involve only its satellites' states.
-                used = np.flatnonzero(own[:, start:stop, : size + 1].any(axis=(0, 1)))
-                if 2 * len(used) > size:
-                    whitened = own[:, start:stop].reshape(-1, width)[:, : size + 1]
-                    half[: size + 1, : size + 1] -= whitened.T @ whitened / 2
-                elif len(used):
-                    whitened = own[:, start:stop].take(used, axis=2).reshape(-1, len(used))
-                    half[np.ix_(used, used)] -= whitened.T @ whitened / 2
+        weights, clock_rows = kernels.weights_of(design), np.empty((self._clocks + 1, width))
+        kernels.accumulate(design, weights, self._system_clocks, half, position_rows, *work, clock_rows)
         whitened = position_rows.reshape(-1, width)[:, : size + 1]
         values = position_rows[:, :, : size + 1] * np.append(-np.ones(size), 1)
         positions = PositionEquations(np.triu(position_rows[:, :, -3:]), values)
@@ -225,7 +212,7 @@ def _slow_partials(
     return column, value
 
 
-def _clock_indices(signal: Array, system: Array, present: Array) -> tuple[Array, list[int]]:
+def _clock_indices(signal: Array, system: Array, present: Array) -> tuple[Array, Array]:
     """A clock for each system, site, kind of observation and signal; and the edges between the systems' clocks."""
     sites = signal.shape[1]
     known = np.zeros(signal.max(initial=0) + 1, bool)
@@ -235,5 +222,5 @@ def _clock_indices(signal: Array, system: Array, present: Array) -> tuple[Array,
     used = np.zeros(key.max(initial=0) + 1, bool)
     used[key[present]] = True
     systems = np.flatnonzero(used) // (2 * sites * max(np.count_nonzero(known), 1))
-    edges = [0, *(np.flatnonzero(np.diff(systems)) + 1).tolist(), max(len(systems), 1)]
+    edges = np.array([0, *(np.flatnonzero(np.diff(systems)) + 1).tolist(), max(len(systems), 1)])
     return np.maximum(np.cumsum(used) - 1, 0)[key], edges

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slipmend.schemas.kernel import kernel
+from slipmend.schemas.kernel import kernel, subkernel
 from slipmend.schemas.table import Array
 
 # The last columns of `Design.column` act through the ionosphere; the others delay all four slots alike.
@@ -87,19 +87,65 @@ def _weigh(
                     weights[first + n, i, j] = weights[first + n, j, i] = -work[i, j, n]
 
 
+@subkernel
+def _eliminate_clocks(half: Array, states: int, first: int, end: int, columns: Array, work: Array) -> None:
+    """Eliminates one system's clocks, rows `first` to `end`. They involve only its own satellites' states."""
+    width, clocks, total = len(half), end - first, work[-1]
+    for j in range(width):
+        total[j] = 1.0 if first <= j < end or j >= width - 3 else 0.0
+    for k in range(first, end):
+        for j in range(width):
+            total[j] += abs(half[k, j])
+    count = before = 0  # of the columns in use, and of those before the clocks' own
+    for j in range(width):
+        columns[count], before = j, count if j == first else before
+        count += total[j] != 0
+    for k in range(clocks):
+        for j in range(count):
+            work[k, j], half[first + k, columns[j]] = half[first + k, columns[j]], 0.0
+        for earlier in range(k):
+            factor = work[earlier, before + k]
+            for j in range(count if factor != 0 else 0):
+                work[k, j] -= factor * work[earlier, j]
+        scale = 1 / np.sqrt(work[k, before + k] + FREE_WEIGHT_M2)
+        for j in range(count):
+            work[k, j] *= scale
+    for i in range(count):  # A state's row needs one triangle, a position's row all columns, and a clock's none.
+        into = columns[i]
+        reach = i + 1 if into <= states else 0 if into < end else count
+        for j in range(reach):
+            total[j] = 0.0
+        for k in range(clocks):
+            factor = work[k, i]
+            for j in range(reach if factor != 0 else 0):
+                total[j] += factor * work[k, j]
+        total[i] *= 0.5 if into <= states else 1.0
+        for j in range(reach):
+            half[into, columns[j]] -= total[j]
+
+
 @kernel
 def accumulate(
-    design: Design, weights: Array, half: Array, own: Array, weight: Array, where: Array, amount: Array
+    design: Design,
+    weights: Array,
+    system_clocks: Array,
+    half: Array,
+    positions: Array,
+    weight: Array,
+    where: Array,
+    amount: Array,
+    work: Array,
 ) -> None:
     """Adds up the normal equations. Their columns are the states, the right side, and one epoch's own unknowns.
 
-    Those of the states are `half` plus its transpose. `own[epoch]` gets the rows of the epoch's own unknowns, whitened:
-    subtracting ownᵀ own eliminates them. The other arrays are work space. An unknown moves one observation, a site's
-    range or a site's ionosphere, so `weight` has a row for each of these directions, and a last one for the residuals.
+    Those of the states are `half` plus its transpose, with the clocks eliminated. `positions[epoch]` gets the
+    position's rows, whitened: subtracting their square eliminates it. The other arrays are work space. An unknown moves
+    one observation, a site's range or a site's ionosphere, so `weight` has a row for each of these directions, and a
+    last one for the residuals.
     """
     first_row, fraction, residual, _, _, _, dispersion, partial, clock, ambiguity, column, value, earlier = design
-    unknowns, width, size, terms = own.shape[1], own.shape[2], residual.shape[1], column.shape[2]
-    states, sites, last = width - unknowns - 1, size >> 2, len(weight) - 1
+    width, size, terms = len(half), residual.shape[1], column.shape[2]
+    states, sites, last = width - system_clocks[-1] - 4, size >> 2, len(weight) - 1
     for epoch in range(len(fraction)):
         for row in range(first_row[epoch], first_row[epoch + 1]):
             for i in range(last + 1):  # The first rows give the last columns, which by symmetry begin the last rows.
@@ -139,18 +185,20 @@ def accumulate(
                 for j in range(i if into <= states else 0, count):
                     half[into, where[0, j]] += factor * amount[j] * weight[along, where[1, j]]
 
-        for k in range(unknowns):
-            source = states + 1 + k
+        for system in range(len(system_clocks) - 1):
+            first, end = states + 1 + system_clocks[system], states + 1 + system_clocks[system + 1]
+            _eliminate_clocks(half, states, first, end, where[0], work)
+        for k in range(3):
+            source = width - 3 + k
             scale = 1 / np.sqrt(half[source, source] + FREE_WEIGHT_M2)
             for j in range(width):
-                own[epoch, k, j] = half[source, j] * scale
+                positions[epoch, k, j] = half[source, j] * scale
                 half[source, j] = 0.0
-            own[epoch, k, source] = 1 / scale
+            positions[epoch, k, source] = 1 / scale
             for later in range(source + 1, width):
-                factor = own[epoch, k, later]
-                if factor != 0:
-                    for j in range(width):
-                        half[later, j] -= factor * own[epoch, k, j]
+                factor = positions[epoch, k, later]
+                for j in range(width):
+                    half[later, j] -= factor * positions[epoch, k, j]
 
 
 @kernel
