@@ -8,7 +8,7 @@ import operator
 from typing import Any
 
 from llvmlite import binding
-from numba import _dynfunc
+from numba._dynfunc import make_function
 from numba.core import cgutils, codegen, compiler, errors, lowering, typed_passes, typeinfer, types, untyped_passes
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.rewrites import static_binop, static_getitem
@@ -77,7 +77,8 @@ class _TypeInference(FunctionPass):
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        inferer = _Inferer(state.typingctx, state.func_ir, errors.WarningsFixer(errors.NumbaWarning))
+        warnings = errors.WarningsFixer(errors.NumbaWarning)  # type: ignore[attr-defined]
+        inferer = _Inferer(state.typingctx, state.func_ir, warnings)
         with state.typingctx.callstack.register(state.targetctx.target, inferer, state.func_id, state.args):
             for index, (name, kind) in enumerate(zip(state.func_ir.arg_names, state.args, strict=True)):
                 inferer.seed_argument(name, index, kind)
@@ -131,7 +132,7 @@ class _Lower(lowering.Lower):
     def _address(self, array_var: Any, index_var: Any) -> Any:
         """None unless the index names one element of an array, whose bounds need no check."""
         kind, index_kind, builder = self.typeof(array_var.name), self.typeof(index_var.name), self.builder
-        kinds = list(index_kind) if isinstance(index_kind, types.BaseTuple) else [index_kind]
+        kinds = getattr(index_kind, "types", [index_kind])
         if not isinstance(kind, types.Array) or self.context.enable_boundscheck or len(kinds) != kind.ndim:
             return None
         if not all(isinstance(each, types.Integer) for each in kinds):
@@ -180,7 +181,7 @@ class _SubkernelLibrary(_KernelLibrary):
 
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.BaseNativeLowering):
-    _name = "kernel_lowering"
+    _name: Any = "kernel_lowering"
     lowering_class = _Lower
 
     def run_pass(self, state: Any) -> bool:
@@ -191,7 +192,7 @@ class _Lowering(typed_passes.BaseNativeLowering):
         super().run_pass(state)
         if is_subkernel:
             # numba looks a function up by its entry point, which here is never called.
-            entry_point = _dynfunc.make_function(state.func_id.module, "", "", 0, state.cr.env, ())
+            entry_point = make_function(state.func_id.module, "", "", 0, state.cr.env, ())
             state.cr = state.cr._replace(cfunc=entry_point)
             state.targetctx.insert_user_function(state.cr.cfunc, state.cr.fndesc, [state.library])
         return True

@@ -35,7 +35,7 @@ class Table:
         """A table with each column cast to its type. Scalars are repeated; a column left out holds no values."""
         columns["time_ns"] = time_ns
         built = {}
-        for name, dtype, row_shape, fill in _columns(cls):
+        for name, dtype, row_shape, fill in _columns(cls):  # type: ignore[arg-type]
             values, shape = np.asarray(columns.pop(name, fill), dtype), (len(time_ns), *row_shape)
             built[name] = values if values.shape == shape else np.full(shape, values, values.dtype)
         if columns:

@@ -1,6 +1,5 @@
 """Imports Beam and numba with less start-up time, and says when numba compiles."""
 
-import atexit
 import functools
 import gc
 import importlib
@@ -30,7 +29,6 @@ def load_beam(*, bare: bool) -> None:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
-        atexit.register(gc.freeze)  # The last collection would free only what the system is about to.
         for name in hidden:
             del sys.modules[name]
 
@@ -46,7 +44,7 @@ def announce_compilation() -> None:
         def on_start(self, _: Any) -> None:
             if not self.is_given:
                 self.is_given = True
-                message = "Compiling numerical code for this machine. It can take a minute or two, and is done once."
+                message = "Compiling numerical code for this machine. It can take half a minute, and is done once."
                 logging.getLogger("slipmend.progress").info(message)
 
         def on_end(self, _: Any) -> None:
