@@ -17,7 +17,7 @@ services:
   worker:
     <<: *slipmend
     entrypoint: ["dask", "worker", "tcp://scheduler:8786", "--nthreads=1", "--memory-limit=4GB", "--no-dashboard"]
-    # With Dask's own threshold, every large array is mapped anew, which slows a worker by a fifth.
+    # With Dask's own threshold, every large array is mapped anew, which slows a worker.
     environment:
       MALLOC_TRIM_THRESHOLD_: "100000000"
       MALLOC_MMAP_THRESHOLD_: "32000000"
