@@ -67,9 +67,9 @@ def measure(folder: Path, *words: object) -> Cost:
     return Cost(time.perf_counter() - started_s, *json.loads(printed))
 
 
-def in_turn(folder: Path, *commands: list[object], repeats: int = REPEATS) -> list[Cost]:
+def in_turn(folder: Path, *commands: list[object]) -> list[Cost]:
     """The quickest run of each. They take turns, so that a slow spell of the machine does not fall on one alone."""
-    rounds = [[measure(folder, *command) for command in commands] for _ in range(repeats)]
+    rounds = [[measure(folder, *command) for command in commands] for _ in range(REPEATS)]
     return [min(costs) for costs in zip(*rounds, strict=True)]
 
 

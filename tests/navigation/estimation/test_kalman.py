@@ -46,6 +46,8 @@ def test_states_parameters_and_tests_equal_dense_least_squares():
     np.testing.assert_allclose(np.append(smoothed.state, parameters.state), expected, atol=1e-8)
     blocks = states[:, :, :-1] @ covariance @ states[:, :, :-1].transpose(0, 2, 1)
     np.testing.assert_allclose(smoothed.covariance, blocks, atol=1e-8)
+    kept = ForwardPass(space, [seen], start, keep=True)
+    np.testing.assert_allclose(ForwardPass(space, [seen], start).normal(), kept.normal())
 
     chain = rows[:, : NODES * SIZE]  # The tests take the parameters as known.
     redundancy = 1 - np.diag(chain @ np.linalg.pinv(chain))
